@@ -1,0 +1,1 @@
+"""An asynchronous federated-learning simulator that counts every bit."""

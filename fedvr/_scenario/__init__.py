@@ -1,0 +1,1 @@
+"""Private: the scenario's schema, and reading and writing it."""

@@ -1,0 +1,1 @@
+"""Private: operators, their constants and their byte formats."""

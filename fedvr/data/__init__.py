@@ -1,0 +1,1 @@
+"""Private: readers, generators and splits."""

@@ -1,0 +1,61 @@
+"""Data as the rest of fedvr sees it: numbers, ordered by client."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fedvr._arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class ClientRows:
+    """Rows and their labels. Client m holds rows `offsets[m]` to `offsets[m + 1]`.
+
+    `rows` is a C-contiguous float64 array, or a float64 CSR array with sorted indices.
+    `labels` holds class numbers from 0, or the targets of a regression.
+    """
+
+    rows: Floats | csr_array
+    labels: Floats
+    offsets: Ints
+
+    @property
+    def clients(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def features(self) -> int:
+        return int(self.rows.shape[1])
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.offsets)
+
+    def take(self, clients: Ints) -> "ClientRows":
+        """A copy that holds only these clients, in this order."""
+        sizes = self.sizes[clients]
+        offsets = np.concatenate([[0], np.cumsum(sizes)])
+        chosen = np.repeat(self.offsets[clients] - offsets[:-1], sizes) + np.arange(offsets[-1])
+        return ClientRows(self.rows[chosen], self.labels[chosen], offsets)
+
+
+@dataclass(frozen=True)
+class FederatedData:
+    """What a scenario's [data] and [split] tables give."""
+
+    train: ClientRows
+    """Every client has at least one row."""
+    digest: str
+    """SHA-256 of the numbers above and below, and so of the split too."""
+    classes: tuple[str, ...] | None = None
+    """The classes' names, in the order of their numbers; None for a regression."""
+    test: ClientRows | None = None
+    """Clients may have no test rows. Rows after `offsets[-1]` belong to no client."""
+    client_names: tuple[str, ...] | None = None
+    """For natural clients: the sites, files or users."""
+    recipe: dict[str, Any] = field(default_factory=dict)
+    """JSON data that turns new raw rows into model inputs: columns, filling, scaling."""
+    notes: tuple[str, ...] = ()
+    """Sentences for the user: what was filled in, and what looks suspicious."""

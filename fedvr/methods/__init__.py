@@ -1,0 +1,1 @@
+"""Private: one method or family a file, maths only."""

@@ -1,0 +1,1 @@
+"""Private: losses, regularisers, constants and the reference optimum."""

@@ -1,0 +1,1 @@
+"""Private: run folders, checkpoints, figures and reports."""

@@ -1,0 +1,1 @@
+"""Private: the server actor, and the cluster around it."""
