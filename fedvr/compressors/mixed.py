@@ -1,0 +1,64 @@
+"""Different operators for different clients, as when a device group has its own uplink."""
+
+import numpy as np
+
+from fedvr._arrays import Floats, Ints
+from fedvr._random import Draws
+from fedvr.compressors.base import Operator
+from fedvr.compressors.bitstream import Reader, Writer
+from fedvr.compressors.message import Message
+
+
+class Mixed(Operator):
+    """Client m uses `operators[choice[m]]`. The constants are those of the worst operator."""
+
+    def __init__(self, operators: list[Operator], choice: Ints) -> None:
+        spec = " | ".join(dict.fromkeys(operator.spec for operator in operators))
+        super().__init__(spec, operators[0].dim, operators[0].float_bits, len(choice))
+        self.operators = operators
+        self.choice = choice
+        if all(operator.unbiased for operator in operators):
+            self._declare_unbiased(max(operator.omega for operator in operators))
+        else:
+            self._declare_biased(min(operator.contraction for operator in operators))
+        self.independent = all(operator.independent for operator in operators)
+        self.is_identity = all(operator.is_identity for operator in operators)
+        self.sparse = all(operator.sparse for operator in operators)
+        self.width = max(operator.width for operator in operators)
+        self.typical_bits = float(self.typical_bits_of_clients().mean())
+
+    def typical_bits_of_clients(self) -> Floats:
+        """The expected bits of each client's message."""
+        return np.array([operator.typical_bits for operator in self.operators])[self.choice]
+
+    def compress(self, vectors: Floats, draws: Draws) -> Message:
+        message = blank(len(vectors), self.width, self.sparse, self.dim)
+        choice = self.choice[draws.clients]
+        for number, operator in enumerate(self.operators):
+            rows = np.flatnonzero(choice == number)
+            if len(rows):
+                place(operator.compress(vectors[rows], draws.take(rows)), message, rows)
+        return message
+
+    def write(self, payload: Writer, vector: Floats, draws: Draws) -> None:
+        self.operators[self.choice[draws.clients[0]]].write(payload, vector, draws)
+
+    def read(self, payload: Reader, draws: Draws) -> Floats:
+        return self.operators[self.choice[draws.clients[0]]].read(payload, draws)
+
+
+def blank(rows: int, width: int, sparse: bool, dim: int) -> Message:
+    """Messages that hold nothing but padding."""
+    index = np.zeros((rows, width), np.int32) if sparse else None
+    return Message(np.zeros((rows, width)), index, np.zeros(rows, np.int64), dim)
+
+
+def place(part: Message, whole: Message, rows: Ints) -> None:
+    """Copy `part` into some blank rows of `whole`, which is at least as wide."""
+    whole.bits[rows] = part.bits
+    if whole.index is None:
+        part.add_to(whole.values, rows)
+    else:
+        width = part.values.shape[1]
+        whole.values[rows, :width] = part.values
+        whole.index[rows, :width] = part.index
