@@ -1,0 +1,130 @@
+"""Raw labels as class numbers or regression targets."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from fedvr._arrays import Array, Floats
+from fedvr._errors import InputError
+from fedvr._scenario.data import Data
+from fedvr.data import limits
+
+Task = Literal["binary", "classes", "regression", "any"]
+
+_FEW = 100  # whole numbers with more distinct values than this are taken for targets
+
+
+def spell(label: Any) -> str:
+    """A label or category as text: 1.0 is "1"."""
+    if isinstance(label, str):
+        return label
+    return str(int(label)) if float(label).is_integer() else repr(float(label))
+
+
+def fold(text: str) -> str:
+    """What two spellings of one label, category or client have in common."""
+    return " ".join(text.split()).casefold()
+
+
+def listing(names: Any, most: int = 8) -> str:
+    shown = ", ".join(f"{name:.40}" for name in names[:most])
+    return shown + (", ..." if len(names) > most else "")
+
+
+def distinct(values: Array) -> tuple[list[str], Array]:
+    """The distinct values' names in rising order, and each value's place among them."""
+    if values.dtype.kind in "fiu":
+        found, places = np.unique(values, return_inverse=True)
+        return [spell(value) for value in found.tolist()], places
+    texts = values.tolist()
+    spellings = {fold(text): text for text in sorted(set(texts), reverse=True)}
+    keys = sorted(spellings)
+    place = {key: number for number, key in enumerate(keys)}
+    lookup = {text: place[fold(text)] for text in set(texts)}
+    return [spellings[key] for key in keys], np.array([lookup[text] for text in texts], np.int64)
+
+
+def encode_labels(
+    labels: Array, data: Data, task: Task, origin: str
+) -> tuple[Floats, tuple[str, ...] | None]:
+    """The labels as numbers, and the classes' names unless the task is a regression."""
+    numeric = labels.dtype.kind == "f"
+    if data.threshold is not None:
+        numbers, names = _cut(labels, data.threshold, origin)
+    elif data.positive is not None:
+        numbers, names = _one_against_rest(labels, data.positive, origin)
+    elif numeric and (task == "regression" or (task == "any" and not _are_classes(labels))):
+        return labels, None
+    else:
+        names, numbers = distinct(labels)
+    found = f"{origin} has {len(names):,} distinct labels ({listing(names)})"
+    if len(names) < 2:
+        raise InputError(f"{origin}: every label is {names[0]}, but there must be two classes")
+    if task == "regression":
+        if len(names) > 2:
+            raise InputError(
+                f'{found}, but a regression needs numbers; use model.loss = "softmax", or set '
+                "data.positive"
+            )
+        return 2.0 * numbers - 1.0, None
+    if task == "binary" and len(names) > 2:
+        raise InputError(
+            f'{found}, but this loss needs two; use model.loss = "softmax", or make two classes '
+            "with data.positive or data.threshold"
+        )
+    if numeric and len(names) > _FEW and (labels % 1).any():
+        raise InputError(
+            f'{found}, which look like measurements; use model.loss = "least-squares", or set '
+            "data.threshold"
+        )
+    limits.check_count(len(names), limits.CLASSES, origin + " has {} classes", "check data.label")
+    return numbers.astype(np.float64), tuple(names)
+
+
+def _are_classes(labels: Floats) -> bool:
+    if (labels % 1).any():
+        return False
+    count = len(np.unique(labels))
+    return count == 2 or 2 < count <= min(_FEW, len(labels) / 2)
+
+
+def _cut(labels: Array, threshold: float, origin: str) -> tuple[Array, list[str]]:
+    if labels.dtype.kind != "f":
+        raise InputError(
+            f'data.threshold needs numeric labels, but {origin} has "{labels[0]}"; use data.positive'
+        )
+    above = labels > threshold
+    if above.all() or not above.any():
+        raise InputError(
+            f"data.threshold is {spell(threshold)}, but the labels of {origin} run from "
+            f"{spell(labels.min())} to {spell(labels.max())}; choose a value that some lie above "
+            "and some do not"
+        )
+    return above, [f"<= {spell(threshold)}", f"> {spell(threshold)}"]
+
+
+def _one_against_rest(labels: Array, positive: Any, origin: str) -> tuple[Array, list[str]]:
+    names, places = distinct(labels)
+    place = {fold(name): number for number, name in enumerate(names)}
+    chosen = np.zeros(len(names), bool)
+    for label in positive:
+        key = fold(spell(label))
+        if labels.dtype.kind == "f":
+            key = _as_number(key)
+        if key not in place:
+            raise InputError(
+                f'data.positive is "{spell(label)}", but the labels of {origin} are '
+                f"{listing(names)}; choose among them"
+            )
+        chosen[place[key]] = True
+    if chosen.all():
+        raise InputError(f"data.positive names every label of {origin}; leave some out")
+    sides = [[n for n, flag in zip(names, chosen, strict=True) if flag == side] for side in (0, 1)]
+    return chosen[places], [sides[0][0] if len(sides[0]) == 1 else "other", " or ".join(sides[1])]
+
+
+def _as_number(text: str) -> str:
+    try:
+        return spell(float({"true": "1", "false": "0"}.get(text, text)))
+    except ValueError:
+        return text

@@ -1,0 +1,105 @@
+"""The last steps from numbers to model inputs: gathering, normalising and the intercept."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, hstack, issparse
+
+from fedvr._arrays import Floats, Ints
+from fedvr.data.limits import check_memory
+from fedvr.data.sample import Matrix
+
+# Sparse data is centred, and so made dense, up to this many cells. The bound does not depend on
+# the machine, because results must not.
+DENSE_CELLS = 20_000_000
+
+
+def gather(matrix: Matrix, order: Ints, intercept: bool, *, reuse: bool = False) -> Matrix:
+    """A new matrix of these rows, with a last column of ones if `intercept`.
+
+    With `reuse`, a dense matrix that is already right is returned itself.
+    """
+    if not isinstance(matrix, np.ndarray):
+        rows = matrix[order]
+        if intercept:
+            rows = hstack([rows, csr_array(np.ones((len(order), 1)))], format="csr")
+        rows.eliminate_zeros()
+        rows.sort_indices()
+        index = np.int32 if rows.nnz < 2**31 else np.int64
+        parts = rows.data, rows.indices.astype(index, copy=False), rows.indptr.astype(index)
+        return csr_array(parts, shape=rows.shape)
+    if reuse and not intercept and np.array_equal(order, np.arange(len(matrix))):
+        return matrix
+    width = matrix.shape[1]
+    size = matrix.nbytes + 8 * len(order) * (width + intercept)
+    check_memory(size, f"ordering {len(order):,} rows of {width:,} features", "use fewer rows")
+    rows = np.empty((len(order), width + intercept))
+    for block in blocks(rows):
+        rows[block, :width] = matrix[order[block]]
+    rows[:, width:] = 1.0
+    return rows
+
+
+def blocks(rows: Matrix) -> Iterator[slice]:
+    """Slices of rows, small enough that a temporary copy of one costs nothing."""
+    step = max(1, (1 << 17) // max(1, rows.shape[1]))
+    return (slice(start, start + step) for start in range(0, rows.shape[0], step))
+
+
+def learn_scaling(matrix: Matrix, rows: Ints, normalize: str) -> dict[str, Any]:
+    """The `normalize`, `mean` and `scale` entries of a recipe, from these rows of the matrix."""
+    if normalize != "standardize":
+        return {"normalize": normalize}
+    mean, deviation = moments(matrix, rows)
+    centre = not issparse(matrix) or len(rows) * matrix.shape[1] <= DENSE_CELLS
+    return {
+        "normalize": normalize,
+        "mean": mean.tolist() if centre else None,
+        "scale": deviation.tolist(),
+    }
+
+
+def moments(matrix: Matrix, rows: Ints) -> tuple[Floats, Floats]:
+    """Each column's mean and standard deviation over these rows; 1 for a constant's deviation."""
+    count, width = len(rows), matrix.shape[1]
+    if isinstance(matrix, np.ndarray):
+        parts = [rows[block] for block in blocks(matrix)]
+        mean = sum(matrix[part].sum(axis=0, dtype=np.float64) for part in parts) / count
+        squares = sum(np.square(matrix[part] - mean).sum(axis=0) for part in parts)
+    else:
+        chosen = matrix[rows]
+        mean = np.bincount(chosen.indices, chosen.data, width) / count
+        zeros = count - np.bincount(chosen.indices, minlength=width)
+        squares = np.bincount(chosen.indices, (chosen.data - mean[chosen.indices]) ** 2, width)
+        squares = squares + zeros * mean**2
+    deviation = np.sqrt(squares / count)
+    # Rounding in the mean leaves a constant column a tiny deviation.
+    return np.asarray(mean), np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
+
+
+def scale(rows: Matrix, recipe: dict[str, Any]) -> Matrix:
+    """Normalise what `gather` made, in place where possible. The intercept stays 1."""
+    width, normalize = recipe["features"], recipe["normalize"]
+    if normalize == "none":
+        return rows
+    if not isinstance(rows, np.ndarray) and recipe.get("mean") is not None:
+        check_memory(8 * rows.shape[0] * rows.shape[1], "centring the rows", "use fewer at a time")
+        rows = rows.toarray()
+    if not isinstance(rows, np.ndarray):
+        real = rows.indices < width
+        if normalize == "rows":
+            owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+            divisors = np.sqrt(np.bincount(owners, rows.data**2 * real, rows.shape[0]))[owners]
+        else:
+            divisors = np.append(recipe["scale"], 1.0)[rows.indices]
+        np.divide(rows.data, divisors, out=rows.data, where=real & (divisors > 0))
+    elif normalize == "rows":
+        for block in blocks(rows):
+            part = rows[block, :width]
+            lengths = np.sqrt(np.square(part).sum(axis=1, keepdims=True))
+            part /= np.where(lengths > 0, lengths, 1.0)
+    else:
+        rows[:, :width] -= np.asarray(recipe["mean"] or 0.0)
+        rows[:, :width] /= np.asarray(recipe["scale"])
+    return rows
