@@ -21,6 +21,15 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\x00": lzma.open,
 }
+_FOREIGN = {
+    b"PK\x03\x04": "a workbook or a zip archive; save its table as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save its table as CSV",
+    b"\x93NUMPY": "a single NumPy array; save rows and labels with numpy.savez(path, X=X, y=y)",
+    b"<!DOCTYPE": "a web page, as a failed download leaves; fetch the file itself",
+    b"<!doctype": "a web page, as a failed download leaves; fetch the file itself",
+    b"<html": "a web page, as a failed download leaves; fetch the file itself",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with git lfs pull",
+}
 _BLOCK = 1 << 26
 
 
@@ -52,6 +61,13 @@ def read_start(path: Path) -> bytes:
     """Enough of a file, unpacked, to tell its format."""
     with _opened(path) as file:
         return file.read(1 << 16)
+
+
+def refuse_foreign(path: Path, start: bytes) -> None:
+    """Name the formats that are often mistaken for a data file."""
+    for magic, what in _FOREIGN.items():
+        if start.lstrip().startswith(magic):
+            raise InputError(f"{path} is {what}")
 
 
 def read_bytes(path: Path) -> bytes:
