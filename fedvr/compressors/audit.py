@@ -8,10 +8,13 @@ from fedvr._random import Draws
 from fedvr.compressors.base import Operator
 from fedvr.compressors.bitstream import Reader, Writer
 from fedvr.compressors.message import Message
+from fedvr.compressors.mixed import Mixed
 
 
 def audited(operator: Operator) -> Operator:
     """`operator`, with each row encoded, decoded and compared with the kernel's result."""
+    if isinstance(operator, Mixed):
+        return Mixed([audited(part) for part in operator.operators], operator.choice)
     return operator if isinstance(operator, Audited) else Audited(operator)
 
 

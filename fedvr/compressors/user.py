@@ -1,0 +1,34 @@
+"""The public base class for a user's own compressor."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+class Compressor(ABC):
+    """Subclass this, set `omega` or `contraction`, and write `encode` and `decode`.
+
+    A message costs 8 bits for each of its bytes. Sender and receiver are separate copies of the
+    object: they share only the bytes, and an `rng` that starts in the same state on both sides.
+    Keep no state between calls, and draw only from `rng`.
+
+    In a scenario, `"my.py:Mine"` stands for `Mine()`, and `"my.py:Mine:4"` for `Mine(4)`.
+    """
+
+    dim: int
+    """The length of the vectors. fedvr sets it; a constant that depends on it can be a property."""
+
+    omega: float | None = None
+    """For an unbiased compressor: E|C(v) − v|² ≤ omega·|v|²."""
+
+    contraction: float | None = None
+    """For a biased one: E|C(v) − v|² ≤ (1 − contraction)·|v|². Zero if no such bound is known."""
+
+    @abstractmethod
+    def encode(self, vector: NDArray[np.float64], rng: np.random.Generator) -> bytes:
+        """The message for `vector`, which holds `dim` finite values."""
+
+    @abstractmethod
+    def decode(self, data: bytes, rng: np.random.Generator) -> ArrayLike:
+        """The `dim` values that the message `data` stands for."""
