@@ -1,1 +1,1 @@
-"""Private: losses, regularisers, constants and the reference optimum."""
+"""Losses, regularisers, their gradients and constants, and the reference optimum."""

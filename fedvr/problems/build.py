@@ -1,0 +1,69 @@
+"""From a scenario's [model] table to a problem."""
+
+import pkgutil
+from collections.abc import Callable
+
+import numpy as np
+
+from fedvr._arrays import Array, Floats
+from fedvr._errors import InputError
+from fedvr._scenario.model import Model
+from fedvr.data.federated import FederatedData
+from fedvr.problems.loss import RowLoss, Rows, Task
+from fedvr.problems.problem import Problem
+from fedvr.problems.registry import LOSSES
+
+
+def task_of(model: Model) -> Task:
+    """The labels that the loss needs of the data."""
+    return "any" if model.loss == "auto" else _kind(model.loss).task(model)
+
+
+def build_problem(model: Model, data: FederatedData, seed: int) -> Problem:
+    return Problem(model, data, _loss(model, data.train.features, data.classes, seed))
+
+
+def predictor(
+    model: Model, features: int, classes: tuple[str, ...] | None, seed: int
+) -> Callable[[Floats, Rows], Array]:
+    """A function from an exported model and rows to class numbers or targets."""
+    loss = _loss(model, features, classes, seed)
+
+    def predict(exported: Floats, rows: Rows) -> Array:
+        if exported.size != len(loss.start):
+            raise InputError(f"the model has {exported.size:,} weights, not {len(loss.start):,}")
+        if rows.shape[1] != features:
+            raise InputError(f"the rows have {rows.shape[1]:,} features, not {features:,}")
+        with np.errstate(all="ignore"), loss.repeatable():
+            return loss.predict(loss.restore(exported), rows)
+
+    return predict
+
+
+def _kind(loss: object) -> type[RowLoss]:
+    if isinstance(loss, str) and loss in LOSSES:
+        return pkgutil.resolve_name(LOSSES[loss].location)
+    return pkgutil.resolve_name("fedvr.problems.user_loss:UserLoss")
+
+
+def _loss(model: Model, features: int, classes: tuple[str, ...] | None, seed: int) -> RowLoss:
+    count = None if classes is None else len(classes)
+    name = model.loss
+    if name == "auto":
+        name = "least-squares" if count is None else "logistic" if count == 2 else "softmax"
+    kind = _kind(name)
+    task = kind.task(model)
+    found = "numbers to regress on" if count is None else f"{count} class{'es' * (count != 1)}"
+    needs = {
+        "binary": "" if count == 2 else "two classes",
+        "classes": "" if count and count > 1 else "two classes or more",
+        "regression": "" if count is None else "numbers to regress on",
+        "any": "" if count != 1 else "two classes or more",
+    }[task]
+    if needs:
+        shown = name if isinstance(name, str) else "your own"
+        raise InputError(
+            f'model.loss is "{shown}", which needs {needs}, but the labels are {found}; '
+            "choose another loss or another data.label"
+        )
+    return kind(model, features, count, seed)

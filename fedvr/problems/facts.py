@@ -1,0 +1,187 @@
+"""A problem's constants, for step sizes and bounds. Each is computed when it is first read."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from fedvr._arrays import Floats, Ints
+from fedvr._errors import InputError
+from fedvr.data.federated import ClientRows
+from fedvr.problems import spectra
+from fedvr.problems.blas import one_thread
+from fedvr.problems.hessian import hessian
+from fedvr.problems.linear import LeastSquares, Linear
+from fedvr.problems.loss import chunks
+from fedvr.problems.optimum import Optimum, find_optimum
+from fedvr.problems.problem import Problem
+
+_Constant = TypeVar("_Constant")
+
+_DIGITS = 10
+# The most features for which least squares gets its smallest eigenvalue.
+_MODEST_WIDTH = 1000
+
+
+class Facts:
+    """`optimum` may be a saved one, or None for none, with `no_optimum_reason` to say why."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        optimum: Optimum | Literal["solve"] | None = "solve",
+        no_optimum_reason: str = "none was computed",
+    ) -> None:
+        self.problem = problem
+        if optimum != "solve":
+            self._reference = optimum or no_optimum_reason
+
+    @cached_property
+    def known(self) -> bool:
+        """Whether the loss has smoothness constants."""
+        return isinstance(self.problem.loss, Linear) or self._loss_smoothness is not None
+
+    @cached_property
+    def client_smoothness(self) -> Floats:
+        """L_m: the smoothness constant of each F_m."""
+        return self._with_penalty(self.problem.weights * self._needed(self._loss_smoothness))
+
+    @cached_property
+    def largest_smoothness(self) -> float:
+        return float(self.client_smoothness.max())
+
+    @cached_property
+    def smoothness(self) -> float:
+        """The smoothness constant of f."""
+        problem = self.problem
+        with one_thread():
+            pooled = problem.loss.pooled_smoothness(problem.data.train, problem.row_factors())
+        return float(self._with_penalty(self._needed(pooled)))
+
+    @cached_property
+    def row_smoothness(self) -> Floats:
+        """For each client, the largest smoothness constant of one row's f_{m,j}."""
+        train = self.problem.data.train
+        singles = ClientRows(train.rows, train.labels, np.arange(len(train.labels) + 1))
+        with one_thread():
+            each = self._needed(self.problem.loss.smoothness(singles))
+        largest = np.maximum.reduceat(each, train.offsets[:-1])
+        return self._with_penalty(self.problem.weights * largest)
+
+    @cached_property
+    def strong_convexity(self) -> float:
+        """μ of f; 0 if none is known."""
+        problem = self.problem
+        if not self._quadratic:
+            return problem.l2 if problem.convex else 0.0
+        with one_thread():
+            values = np.linalg.eigvalsh(
+                spectra.gram(problem.data.train.rows, problem.row_factors())
+            )
+        return self._with_l2(values[0], values[-1])
+
+    @cached_property
+    def client_strong_convexity(self) -> float:
+        """A μ that holds for every F_m."""
+        problem = self.problem
+        if not self._quadratic or problem.sizes.min() < problem.dim:
+            return problem.l2 if problem.convex else 0.0
+        with one_thread():
+            smallest = spectra.client_eigenvalues(problem.data.train, smallest=True)
+        return self._with_l2((problem.weights * smallest).min(), self.largest_smoothness)
+
+    @property
+    def optimum(self) -> Optimum | None:
+        return self._reference if isinstance(self._reference, Optimum) else None
+
+    @property
+    def no_optimum_reason(self) -> str:
+        """A clause that can follow "there is no reference optimum:"; empty if there is one."""
+        return self._reference if isinstance(self._reference, str) else ""
+
+    @cached_property
+    def optimal_gradients(self) -> Floats:
+        """∇F_m(x*), a row for each client."""
+        return self.problem.shard().gradients(np.arange(self.problem.clients), self._solution)
+
+    @cached_property
+    def heterogeneity(self) -> float:
+        """The mean over clients of |∇F_m(x*)|²."""
+        total = sum(np.square(gradients).sum() for _, gradients in self._gradient_chunks())
+        return float(_rounded(total / self.problem.clients))
+
+    @cached_property
+    def row_noise(self) -> Floats:
+        """For each client, the mean over its rows of |∇f_{m,j}(x*) − ∇F_m(x*)|²."""
+        problem, train, x = self.problem, self.problem.data.train, self._solution
+        with one_thread():
+            norms = problem.loss.gradient_norms(x, train.rows, train.labels)
+        noise = problem.weights**2 * np.add.reduceat(norms, train.offsets[:-1]) / problem.sizes
+        shared = problem.penalty.gradient(x)
+        for clients, gradients in self._gradient_chunks():
+            noise[clients] -= np.square(gradients - shared).sum(axis=1)
+        return _rounded(np.where(problem.sizes > 1, np.maximum(noise, 0), 0))
+
+    @cached_property
+    def curvature(self) -> float:
+        """The largest eigenvalue of f's Hessian at x*; without an optimum, `smoothness`."""
+        if self.optimum is None:
+            return self.smoothness
+        with one_thread():
+            return float(self._with_penalty(hessian(self.problem, self._solution).top_eigenvalue()))
+
+    @cached_property
+    def _reference(self) -> Optimum | str:
+        return find_optimum(self.problem)
+
+    @cached_property
+    def _loss_smoothness(self) -> Floats | None:
+        with one_thread():
+            return self.problem.loss.smoothness(self.problem.data.train)
+
+    @property
+    def _quadratic(self) -> bool:
+        problem = self.problem
+        narrow = problem.dim <= min(_MODEST_WIDTH, problem.sizes.sum())
+        return bool(problem.convex and isinstance(problem.loss, LeastSquares) and narrow)
+
+    @property
+    def _solution(self) -> Floats:
+        if self.optimum is None:
+            raise InputError(f"this needs the optimum, but there is none: {self.no_optimum_reason}")
+        return self.optimum.x
+
+    def _gradient_chunks(self) -> Iterator[tuple[Ints, Floats]]:
+        problem, shard = self.problem, self.problem.shard()
+        for part in chunks(problem.clients, max(1, spectra.CHUNK_NUMBERS // problem.dim)):
+            clients = np.arange(part.start, part.stop)
+            yield clients, shard.gradients(clients, self._solution)
+
+    def _needed(self, constant: _Constant | None) -> _Constant:
+        if constant is None:
+            raise InputError(
+                f'the loss "{self.problem.loss.name}" has no known smoothness constant, so theory '
+                "gives no step size; set method.stepsize to a number, or tune it with "
+                "`fedvr compare` and `tune = true` under [compare]"
+            )
+        return constant
+
+    def _with_penalty(self, smoothness: Floats | float) -> Floats:
+        return _rounded(smoothness + self.problem.penalty.smoothness)
+
+    def _with_l2(self, smallest: float, largest: float) -> float:
+        # An eigenvalue this far below the largest is mostly rounding error.
+        if smallest < 1e-12 * largest:
+            return self.problem.l2
+        return float(-_rounded(-(smallest + self.problem.l2)))
+
+
+def _rounded(values: Floats | float) -> Floats:
+    """Rounded up to ten digits, so that LAPACK's last bits never reach a step size.
+
+    Constants such as 0.25 sit exactly on a boundary, and so get some slack for rounding errors.
+    """
+    sizes = np.abs(values)
+    scale = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(np.where(sizes > 1e-290, sizes, 1.0))))
+    return np.ceil((values - 1e-13 * sizes) * scale) / scale
