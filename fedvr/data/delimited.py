@@ -7,8 +7,7 @@ ragged ends and spaces before quotes, which Arrow's does not.
 import csv
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from fedvr._errors import InputError
 from fedvr.data.files import read_bytes
 from fedvr.data.headers import Record, find_start, is_remark
 from fedvr.data.numerals import Notation, detect_notation
+from fedvr.data.sample import Hints
 from fedvr.data.sheet import Sheet, distinct_names
 from fedvr.data.text import decode
 
@@ -32,18 +32,8 @@ _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 _Records = Iterator[tuple[int, Record]]
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What the user or the caller knows about a text table."""
-
-    header_names: Collection[str] = ()
-    header: bool | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-
-
-def read_delimited(path: Path, layout: Layout) -> Sheet:
-    text, guessed = decode(read_bytes(path), str(path), layout.encoding)
+def read_delimited(path: Path, hints: Hints) -> Sheet:
+    text, guessed = decode(read_bytes(path), str(path), hints.encoding)
     lines = text.split("\n")
     notes = [_code_page_note(path, lines)] if guessed else []
     del text
@@ -55,7 +45,7 @@ def read_delimited(path: Path, layout: Layout) -> Sheet:
     if not head:
         raise InputError(f"{path} is empty; check that it is the right file")
     width = _width([record for _, record in head])
-    start, named = find_start([one for _, one in head], width, layout.header_names, layout.header)
+    start, named = find_start([one for _, one in head], width, hints.header_names, hints.header)
     for line, record in head[:start]:
         if not named and not is_remark(record, width):
             raise _ragged(path, line, record, width, last=False)
@@ -71,13 +61,21 @@ def read_delimited(path: Path, layout: Layout) -> Sheet:
     kept = [
         i for i, name in enumerate(names) if name or pc.any(pc.not_equal(columns[i], "")).as_py()
     ]
+    if named and names[0] in ("", "Unnamed: 0") and len(kept) > 1 and _numbers_rows(columns[0]):
+        notes.append(f"{path.name}: the nameless first column numbers the rows and was left out.")
+        kept.remove(0)
     if not named:  # Here an empty column between others still holds a position.
-        kept = list(range(kept[-1] + 1))
+        kept = list(range(kept[0], kept[-1] + 1))
     columns = [columns[position] for position in kept]
     table = pa.table(columns, names=distinct_names([names[position] for position in kept]))
-    given = layout.decimal
+    given = hints.decimal
     notation = Notation(given, "given") if given else detect_notation(columns, delimiter)
     return Sheet(str(path), table, np.array(places), "line", named, notation, notes=tuple(notes))
+
+
+def _numbers_rows(cells: pa.ChunkedArray) -> bool:
+    whole = pc.all(pc.utf8_is_digit(cells)).as_py()
+    return whole and pc.count_distinct(cells).as_py() == len(cells)
 
 
 def _code_page_note(path: Path, lines: list[str]) -> str:

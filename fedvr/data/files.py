@@ -1,10 +1,13 @@
-"""Opening data files, compressed or not, and remembering what was parsed from them."""
+"""Finding and opening data files, compressed or not, and remembering what was parsed from them."""
 
 import bz2
+import glob
 import gzip
 import lzma
+import os
+import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
@@ -13,6 +16,7 @@ from typing import Any, TypeVar
 from fedvr._errors import InputError
 from fedvr._names import suggest
 from fedvr.data.limits import check_memory
+from fedvr.data.spelling import counting_order
 
 _Parsed = TypeVar("_Parsed")
 
@@ -30,7 +34,40 @@ _FOREIGN = {
     b"<html": "a web page, as a failed download leaves; fetch the file itself",
     b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with git lfs pull",
 }
+_COMPANION = re.compile(
+    r"(?i)readme|desktop\.ini|thumbs\.db|_success|~\$|.*licen[cs]e$|.*\.(md|names)$"
+)
 _BLOCK = 1 << 26
+
+
+def expand(path: Path) -> tuple[Path, ...]:
+    """The file itself, a folder's files or a glob's matches, in counting order."""
+    if os.path.isdir(path):  # noqa: PTH112 (Path's raises on a name that is too long)
+        root, pattern = path, "*"
+    elif os.path.exists(path) or not re.search(r"[*?[]", str(path)):  # noqa: PTH110
+        return (path,)
+    else:
+        # Brackets in the name of a folder that exists are not a pattern.
+        root = next(parent for parent in path.parents if os.path.isdir(parent))  # noqa: PTH112
+        pattern = str(path.relative_to(root))
+    names = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207 (skips hidden files)
+    files = [root / name for name in sorted(names, key=counting_order) if (root / name).is_file()]
+    if root == path:
+        files = [file for file in files if not _COMPANION.match(file.name)]
+    if not files:
+        raise InputError(f"{path}: no file is found there; check the path")
+    return tuple(files)
+
+
+def short_names(names: Sequence[str], separators: str = "/.") -> tuple[str, ...]:
+    """Paths without the first and last parts that all of them share."""
+    if len(names) == 1:
+        return (Path(names[0]).stem,)
+    parts = [re.split(f"([{separators}])", name) for name in names]
+    for end in (-1, 0):
+        while min(map(len, parts)) > 1 and len({one[end] for one in parts}) == 1:
+            parts = [one[:-1] if end else one[1:] for one in parts]
+    return tuple(map("".join, parts))
 
 
 @contextmanager

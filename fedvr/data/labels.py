@@ -8,46 +8,44 @@ from fedvr._arrays import Array, Floats
 from fedvr._errors import InputError
 from fedvr._scenario.data import Data
 from fedvr.data import limits
+from fedvr.data.sample import Sample
+from fedvr.data.spelling import distinct, fold, listing, spell
 
 Task = Literal["binary", "classes", "regression", "any"]
 
 _FEW = 100  # whole numbers with more distinct values than this are taken for targets
 
 
-def spell(label: Any) -> str:
-    """A label or category as text: 1.0 is "1"."""
-    if isinstance(label, str):
-        return label
-    return str(int(label)) if float(label).is_integer() else repr(float(label))
-
-
-def fold(text: str) -> str:
-    """What two spellings of one label, category or client have in common."""
-    return " ".join(text.split()).casefold()
-
-
-def listing(names: Any, most: int = 8) -> str:
-    shown = ", ".join(f"{name:.40}" for name in names[:most])
-    return shown + (", ..." if len(names) > most else "")
-
-
-def distinct(values: Array) -> tuple[list[str], Array]:
-    """The distinct values' names in rising order, and each value's place among them."""
-    if values.dtype.kind in "fiu":
-        found, places = np.unique(values, return_inverse=True)
-        return [spell(value) for value in found.tolist()], places
-    texts = values.tolist()
-    spellings = {fold(text): text for text in sorted(set(texts), reverse=True)}
-    keys = sorted(spellings)
-    place = {key: number for number, key in enumerate(keys)}
-    lookup = {text: place[fold(text)] for text in set(texts)}
-    return [spellings[key] for key in keys], np.array([lookup[text] for text in texts], np.int64)
-
-
 def encode_labels(
+    sample: Sample, test: Sample | None, data: Data, task: Task
+) -> tuple[Floats, Floats, tuple[str, ...] | None]:
+    """Both samples' labels as numbers, and the classes' names unless the task is a regression."""
+    assert sample.labels is not None
+    numbers, classes = _encode(sample.labels, data, task, sample.origin)
+    if test is None or test.labels is None:
+        return numbers, np.empty(0), classes
+    if sample.labels.dtype.kind == test.labels.dtype.kind == "f":
+        if data.threshold is not None:
+            above = test.labels > data.threshold
+            return numbers, np.where(above, numbers.max(), numbers.min()), classes
+        if classes is None and data.positive is None:
+            return numbers, test.labels, None
+    names, places = distinct(sample.labels)
+    meaning = np.empty(len(names))
+    meaning[places] = numbers
+    known = dict(zip(map(fold, names), meaning, strict=True))
+    test_names, test_places = distinct(test.labels)
+    if strange := [name for name in test_names if fold(name) not in known]:
+        raise InputError(
+            f'{test.origin} has the label "{strange[0]:.40}", but those of {sample.origin} are '
+            f"{listing(names)}; write them alike in both, or remove those test rows"
+        )
+    return numbers, np.array([known[fold(name)] for name in test_names])[test_places], classes
+
+
+def _encode(
     labels: Array, data: Data, task: Task, origin: str
 ) -> tuple[Floats, tuple[str, ...] | None]:
-    """The labels as numbers, and the classes' names unless the task is a regression."""
     numeric = labels.dtype.kind == "f"
     if data.threshold is not None:
         numbers, names = _cut(labels, data.threshold, origin)
@@ -91,7 +89,8 @@ def _are_classes(labels: Floats) -> bool:
 def _cut(labels: Array, threshold: float, origin: str) -> tuple[Array, list[str]]:
     if labels.dtype.kind != "f":
         raise InputError(
-            f'data.threshold needs numeric labels, but {origin} has "{labels[0]}"; use data.positive'
+            f'data.threshold needs numeric labels, but {origin} has "{labels[0]}"; use '
+            "data.positive"
         )
     above = labels > threshold
     if above.all() or not above.any():

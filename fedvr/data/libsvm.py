@@ -17,11 +17,13 @@ from scipy.sparse import csr_array
 from fedvr._arrays import Array
 from fedvr._errors import InputError
 from fedvr.data import limits
-from fedvr.data.sample import Sample
-from fedvr.data.text import read_text
+from fedvr.data.sample import Hints, Sample
+from fedvr.data.text import glimpse, read_text
 
 _BLOCK = 1 << 23  # characters parsed at a time, which bounds the transient memory
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_PAIRED = re.compile(r'(([^\s,;:"]+|[\d,]+)\s+)?(qid:\S+\s+)?-?\d+:[^\s:;]*(\s+\d+:|\s+\d*$|$)')
+_UNLABELLED = re.compile(r"^(?=[^\S\n]*\d+:)", re.MULTILINE)
 _TIDYING = (
     ("#", re.compile(r"#[^\n]*"), ""),
     ("qid:", re.compile(r"(?<=[ \t])qid:\S+"), ""),
@@ -30,23 +32,23 @@ _TIDYING = (
 )
 
 
-def is_libsvm(text: str) -> bool:
-    """Whether a file's first lines hold a label and pairs."""
-    pattern = r"^[^\S\n]*(?:[^\s,;:#\"]+|[\d,]+)[^\S\n]+(?:qid:\S+\s+)?-?\d+:[^\s:,;]+(?:\s|$)"
-    lines = [line for line in text.split("\n")[:200] if line.partition("#")[0].strip()]
-    paired = sum(bool(re.match(pattern, line)) for line in lines)
-    bare = sum(bool(_NUMBER.fullmatch(line.strip())) for line in lines)
-    # A first line with a label and clock times, "day 10:30", is a table's second line at best.
-    return paired > 0 and 2 * (paired + bare) >= len(lines) and not _has_header(lines[0])
+def is_libsvm(path: Path, start: bytes) -> bool:
+    """Whether most of a file's first lines are a label, pairs, or both."""
+    lines = [line.partition("#")[0].strip() for line in glimpse(start).split("\n")]
+    lines = list(filter(None, lines))
+    paired = sum(bool(_PAIRED.match(line)) for line in lines)
+    bare = sum(bool(_NUMBER.fullmatch(line)) for line in lines)
+    # Clock times in a table look like pairs, but its header does not.
+    header = bool(lines) and ":" not in lines[0] and "\t" in lines[0]
+    return paired > 0 and 2 * (paired + bare) >= len(lines) and not header
 
 
-def _has_header(line: str) -> bool:
-    return ":" not in line and "\t" in line.strip()
-
-
-def read_libsvm(path: Path) -> Sample:
+def read_libsvm(path: Path, hints: Hints) -> Sample:
+    text = read_text(path)
+    if hints.role == "new":
+        text = _UNLABELLED.sub("0 ", text)
     labels, counts, indices, values, lines = (
-        np.concatenate(parts) for parts in zip(*_blocks(read_text(path), path), strict=True)
+        np.concatenate(parts) for parts in zip(*_blocks(text, path), strict=True)
     )
     if not len(labels):
         raise InputError(f"{path} has no rows; check that it is the right file")
@@ -81,25 +83,39 @@ def _blocks(text: str, path: Path) -> Iterator[tuple[Array, ...]]:
 
 def _parse(block: str, first_line: int) -> tuple[Array, ...]:
     """Labels, pairs a row, indices, values and line numbers. Any fault is a ValueError."""
-    lines = pc.ascii_trim_whitespace(pa.array(block.split("\n"), pa.large_string()))
-    filled = np.flatnonzero(pc.binary_length(lines).to_numpy())
-    tokens = pc.ascii_split_whitespace(lines.take(filled))
-    starts = tokens.offsets.to_numpy()
-    is_pair = np.ones(starts[-1], bool)
-    is_pair[starts[:-1]] = False
-    labels = tokens.values.filter(~is_pair)
-    pairs = pc.split_pattern(tokens.values.filter(is_pair), ":")
-    if (np.diff(pairs.offsets.to_numpy()) != 2).any():
+    raw = block.encode()
+    whole = pa.StringArray.from_buffers(
+        1, pa.py_buffer(np.array([0, len(raw)], np.int32)), pa.py_buffer(raw)
+    )
+    lines = pc.ascii_trim_whitespace(pc.split_pattern(whole, "\n").values)
+    filled = np.flatnonzero(_numpy(pc.binary_length(lines)))
+    tokens = pc.ascii_split_whitespace(_take(lines, filled))
+    starts = _numpy(tokens.offsets)
+    labels = _take(tokens.values, starts[:-1])
+    pairs = pc.split_pattern(
+        _take(tokens.values, np.delete(np.arange(starts[-1]), starts[:-1])), ":"
+    )
+    if (np.diff(_numpy(pairs.offsets)) != 2).any():
         raise ValueError
     if pc.any(pc.match_substring_regex(labels, "[:,]")).as_py():
         raise ValueError
     even = np.arange(0, 2 * len(pairs), 2)
-    indices = pairs.values.take(even).cast(pa.uint32()).to_numpy()
-    values = pairs.values.take(even + 1).cast(pa.float64()).to_numpy()
+    indices = _numpy(_take(pairs.values, even).cast(pa.uint32()))
+    values = _numpy(_take(pairs.values, even + 1).cast(pa.float64()))
     if indices.max(initial=0) > limits.FEATURES or not np.isfinite(values).all():
         raise ValueError
     names = np.array(labels.to_pylist(), dtype=object)
     return names, np.diff(starts) - 1, indices.astype(np.int32), values, filled + first_line
+
+
+# Arrow's own conversions to and from NumPy import pandas, which takes longer than most files.
+def _numpy(array: pa.Array) -> Array:
+    return np.from_dlpack(array)
+
+
+def _take(array: pa.Array, places: Array) -> pa.Array:
+    buffer = pa.py_buffer(places.astype(np.int64))
+    return array.take(pa.Array.from_buffers(pa.int64(), len(places), [None, buffer]))
 
 
 def _explain(block: str, first_line: int, path: Path, last: bool) -> NoReturn:

@@ -1,48 +1,153 @@
 """From a scenario's [data] and [split] tables to the clients' rows."""
 
 import hashlib
-from pathlib import Path
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from fedvr._arrays import Floats, Ints
 from fedvr._errors import InputError
 from fedvr._random import generator
 from fedvr._scenario.data import Data, Split
-from fedvr.data.bundled import read_bundled
+from fedvr.data import assigning
 from fedvr.data.federated import ClientRows, FederatedData
+from fedvr.data.indices import learn_indices
 from fedvr.data.labels import Task, encode_labels
-from fedvr.data.libsvm import read_libsvm
+from fedvr.data.recipe import FORMAT, encode
+from fedvr.data.sample import Hints, Matrix, Sample
 from fedvr.data.scaling import gather, learn_scaling, scale
-from fedvr.data.splits import DEFAULT_CLIENTS, SPLITS, Deal
+from fedvr.data.sources import read_source
 from fedvr.data.synthetic import generate
+
+_KEYS_OF = {
+    "table": ("label", "drop", "categorical", "missing", "header", "decimal", "encoding"),
+    "libsvm": ("index_base",),
+}
+_FORMS = {"table": "a table", "libsvm": "a LIBSVM file", "matrix": "arrays of numbers"}
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The training rows or the test rows: some `rows` of a matrix and of its labels."""
+
+    matrix: Matrix
+    labels: Floats
+    rows: Ints
+
+    def values(self, direction: Floats | None) -> Floats:
+        whole = self.labels if direction is None else assigning.project(self.matrix, direction)
+        return whole[self.rows]
+
+    def finished(
+        self, assignment: assigning.Assignment, recipe: dict[str, Any], reuse: bool = False
+    ) -> ClientRows:
+        order = self.rows[assignment.order]
+        rows = scale(gather(self.matrix, order, recipe["intercept"], reuse=reuse), recipe)
+        return ClientRows(rows, self.labels[order], assignment.offsets)
 
 
 def load(data: Data, split: Split, *, seed: int, task: Task, intercept: bool) -> FederatedData:
-    """Read, encode, split and normalise."""
-    kind = split.kind if split.kind != "auto" else "iid"
-    if data.source.startswith("synthetic:"):
-        sample = generate(data, split, seed if data.seed is None else data.seed)
-        kind = split.kind if split.kind != "auto" else "rows"
-    elif data.source.startswith("sklearn:"):
-        sample = read_bundled(data.source.partition(":")[2])
+    """Read, encode, split and normalise. All that is learnt comes from the training rows."""
+    data_seed = seed if data.seed is None else data.seed
+    sample, other = _read(data, split, data_seed)
+    notes = [*sample.notes, *(other.notes if other else ())]
+    recipe: dict[str, Any] = {"format": FORMAT, "input": sample.form}
+    if sample.form == "table":
+        from fedvr.data import columns, roles
+
+        recipe["table"], names, categorical = roles.assign_roles(sample, data, split, notes)
+        as_text = recipe["table"]["label"] in categorical
+        sample = roles.separate(sample, recipe["table"], as_text, notes)
+        if other:
+            other = roles.align(other, recipe["table"], names)
+            other = roles.separate(other, recipe["table"], as_text, notes)
+    labels, test_labels, classes = encode_labels(sample, other, data, task)
+
+    kind = assigning.resolve_kind(split, sample, notes)
+    owners = assigning.natural_clients(kind, split, sample, notes)
+    kept, held = np.arange(len(sample)), None
+    if isinstance(data.test, float):
+        kept, held = assigning.hold_out(
+            labels, data.test, owners, generator(data_seed, "test rows")
+        )
+
+    if sample.form == "table":
+        recipe["columns"] = columns.learn_columns(sample.inputs, names, categorical, kept, notes)
+        recipe["features"] = sum(map(columns.width_of, recipe["columns"]))
+    elif sample.form == "libsvm":
+        files = [one for one in (sample, other) if one and one.form == "libsvm"]
+        recipe |= learn_indices(files, data, notes)
     else:
-        sample = read_libsvm(Path(data.source))
-    matrix = sample.inputs
-    if sample.form == "libsvm":
-        matrix = matrix[:, int(matrix.indices.min(initial=1) > 0) :]
-        matrix.resize(len(sample), max(matrix.shape[1], data.features or 0))
-    assert sample.labels is not None
-    labels, classes = encode_labels(sample.labels, data, task, sample.origin)
-    clients = split.clients or (len(sample) if split.kind == "rows" else DEFAULT_CLIENTS)
-    if clients > len(sample):
-        raise InputError(f"split.clients is {clients}, but the data has {len(sample)} rows")
+        recipe["features"] = int(sample.inputs.shape[1])
+    if data.features not in (None, recipe["features"]):
+        raise InputError(
+            f"data.features is {data.features}, but {sample.origin} has {recipe['features']}; "
+            "remove it"
+        )
+    train = _Part(encode(sample, recipe, "the data", notes), labels, kept)
+    test = None if held is None else _Part(train.matrix, labels, held)
+    if other:
+        test = _Part(
+            encode(other, recipe, "the test data", notes), test_labels, np.arange(len(other))
+        )
+    recipe |= learn_scaling(train.matrix, kept, data.normalize, notes)
+    recipe |= {"intercept": intercept, "classes": classes and list(classes)}
+
     rng = generator(seed if split.seed is None else split.seed, "split")
-    order, offsets = SPLITS[kind](Deal(labels, classes is not None, clients, split, rng))
-    recipe = {"features": matrix.shape[1], "intercept": intercept}
-    recipe |= learn_scaling(matrix, np.arange(len(sample)), data.normalize)
-    rows = scale(gather(matrix, order, intercept, reuse=sample.disposable), recipe)
-    train = ClientRows(rows, labels[order], offsets)
-    return FederatedData(train, _digest(train), classes, recipe=recipe)
+    if owners is None:
+        direction = (
+            assigning.main_direction(train.matrix, kept, rng) if kind == "features" else None
+        )
+        values, discrete = train.values(direction), classes is not None and direction is None
+        dealt = assigning.deal(kind, split, values, discrete, rng, len(sample) - len(kept))
+        tested = test and assigning.mirror(dealt, values, test.values(direction), rng)
+    else:
+        clients = int(owners.ids.max()) + 1
+        dealt = assigning.grouped(owners.ids[kept], clients)
+        tested = None if held is None else assigning.grouped(owners.ids[held], clients)
+        if other and owners.names:
+            own = assigning.own_clients(kind, other)
+            tested = assigning.match_clients(own, len(other), owners.names, kind == "files", notes)
+
+    test_rows = test.finished(tested, recipe) if test and tested else None
+    rows = train.finished(dealt, recipe, reuse=sample.disposable)
+    digest, client_names = _digest(rows, test_rows), owners.names if owners else None
+    return FederatedData(
+        rows, digest, classes, test_rows, client_names, recipe, tuple(dict.fromkeys(notes))
+    )
+
+
+def _read(data: Data, split: Split, seed: int) -> tuple[Sample, Sample | None]:
+    """The source, and the test source if there is one."""
+    given = (data.label, split.column, *data.drop, *data.categorical)
+    names = frozenset(name for name in given if isinstance(name, str))
+    hints = Hints(names, data.header, data.decimal, data.encoding)
+    if isinstance(data.source, str) and data.source.startswith("synthetic:"):
+        sample = generate(data, split, seed)
+    else:
+        sample = read_source(data.source, hints)
+    misplaced = [
+        (f"data.{key}", form)
+        for form, keys in _KEYS_OF.items()
+        for key in keys
+        if getattr(data, key) not in (None, [])
+    ]
+    for key, form in [*misplaced, *[("split.column", "table")] * (split.column is not None)]:
+        if form != sample.form:
+            raise InputError(
+                f"{key} applies only to {_FORMS[form]}, but {sample.origin} gives "
+                f"{_FORMS[sample.form]}; remove it"
+            )
+    if data.test is None or isinstance(data.test, float):
+        return sample, None
+    other = read_source(data.test, replace(hints, role="test"))
+    if (other.form == "table") != (sample.form == "table"):
+        raise InputError(
+            f"data.test gives {_FORMS[other.form]}, but data.source gives {_FORMS[sample.form]}; "
+            "use one format for both"
+        )
+    return sample, other
 
 
 def _digest(*parts: ClientRows | None) -> str:

@@ -26,16 +26,30 @@ class Sample:
     origin: str
     """What messages call the source."""
     form: Literal["matrix", "libsvm", "table"]
-    """A LIBSVM matrix has the file's own indices as columns, whatever their base."""
     inputs: Any
-    """A matrix, or an Arrow table that still holds the label column."""
+    """A matrix; for LIBSVM, one whose columns are the file's own indices; or a `Stack` of sheets,
+    which may still hold the label and the client."""
     labels: Array | None = None
-    """float64, or text."""
+    """float64, or Python strings."""
     owners: Owners | None = None
     files: Owners | None = None
     notes: tuple[str, ...] = ()
+    features: int = 0
+    """The width that a LIBSVM set is published with, if known."""
     disposable: bool = False
     """Nothing else holds `inputs`, so it may be changed in place after all."""
 
     def __len__(self) -> int:
-        return int(self.inputs.shape[0])
+        return len(self.inputs) if self.form == "table" else int(self.inputs.shape[0])
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user or the caller knows about a source before it is read."""
+
+    header_names: frozenset[str] = frozenset()
+    header: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    role: Literal["source", "test", "new"] = "source"
+    """New rows need no labels."""

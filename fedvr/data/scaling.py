@@ -1,6 +1,7 @@
 """The last steps from numbers to model inputs: gathering, normalising and the intercept."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,12 +48,16 @@ def blocks(rows: Matrix) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, rows.shape[0], step))
 
 
-def learn_scaling(matrix: Matrix, rows: Ints, normalize: str) -> dict[str, Any]:
+def learn_scaling(matrix: Matrix, rows: Ints, normalize: str, notes: list[str]) -> dict[str, Any]:
     """The `normalize`, `mean` and `scale` entries of a recipe, from these rows of the matrix."""
     if normalize != "standardize":
         return {"normalize": normalize}
+    width = matrix.shape[1]
+    check_memory(120 * width, f"standardizing {width:,} features", 'use data.normalize = "rows"')
     mean, deviation = moments(matrix, rows)
-    centre = not issparse(matrix) or len(rows) * matrix.shape[1] <= DENSE_CELLS
+    centre = not issparse(matrix) or len(rows) * width <= DENSE_CELLS
+    if not centre:
+        notes.append("The features were scaled but not centred, so that the rows stay sparse.")
     return {
         "normalize": normalize,
         "mean": mean.tolist() if centre else None,
@@ -65,8 +70,10 @@ def moments(matrix: Matrix, rows: Ints) -> tuple[Floats, Floats]:
     count, width = len(rows), matrix.shape[1]
     if isinstance(matrix, np.ndarray):
         parts = [rows[block] for block in blocks(matrix)]
-        mean = sum(matrix[part].sum(axis=0, dtype=np.float64) for part in parts) / count
-        squares = sum(np.square(matrix[part] - mean).sum(axis=0) for part in parts)
+        # Sums run in one order, whatever the array's type and memory layout.
+        read = partial(np.ascontiguousarray, dtype=np.float64)
+        mean = sum(read(matrix[part]).sum(axis=0) for part in parts) / count
+        squares = sum(np.square(read(matrix[part]) - mean).sum(axis=0) for part in parts)
     else:
         chosen = matrix[rows]
         mean = np.bincount(chosen.indices, chosen.data, width) / count

@@ -1,5 +1,6 @@
 """One table's cells, which a column is read from as numbers or as text."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from fedvr._errors import InputError
 from fedvr.data.numerals import Notation, parse_numbers, without
 
 MISSING = ["", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"]
+_FLOAT = re.compile(r"[+-]?(inf|\d+\.?\d*(e[+-]?\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,11 @@ class Sheet:
         """Whether the source itself declares the column to be categories."""
         return pa.types.is_dictionary(self.cells[name].type)
 
-    def texts(self, name: str, missing: list[str] = MISSING) -> pa.Array:
-        """A column as stripped text, null where a value is missing."""
+    def renamed(self, names: list[str]) -> "Sheet":
+        return replace(self, cells=self.cells.rename_columns(names))
+
+    def texts(self, name: str, literal: bool = False) -> pa.Array:
+        """A column as stripped text, null where a value is missing; if `literal`, where empty."""
         try:
             cells = self.cells[name].cast(pa.string()).combine_chunks()
         except pa.ArrowException:
@@ -54,11 +59,13 @@ class Sheet:
                 f'{self.origin}: column "{name}" holds {self.cells[name].type}, which is neither '
                 "numbers nor text; give each number a column, or list it in data.drop"
             ) from None
-        return without(pc.utf8_trim_whitespace(cells), [*missing, *self.markers])
+        return without(
+            pc.utf8_trim_whitespace(cells), [""] if literal else [*MISSING, *self.markers]
+        )
 
-    def categories(self, name: str, missing: list[str] = MISSING) -> pa.Array:
+    def categories(self, name: str, literal: bool = False) -> pa.Array:
         """Like `texts`, but 3.0 is "3", as in a file that writes whole numbers plainly."""
-        cells = self.texts(name, missing)
+        cells = self.texts(name, literal)
         if self.notation.mark == ",":
             cells = pc.replace_substring_regex(cells, r"^(-?\d+),(\d+)$", r"\1.\2")
         return pc.replace_substring_regex(cells, r"^(-?\d+)\.0{1,2}$", r"\1")
@@ -74,8 +81,7 @@ class Sheet:
         else:
             values, faults = parse_numbers(self.texts(name), self.notation)
         if self.markers:
-            marked, _ = parse_numbers(pa.array([*self.markers, "x"]), Notation(".", "given"))
-            hidden = np.isin(values, marked)
+            hidden = np.isin(values, [float(m) for m in self.markers if _FLOAT.fullmatch(m)])
             values, faults = np.where(hidden, np.nan, values), faults & ~hidden
         return values, faults
 

@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from fedvr._arrays import Array
 from fedvr._errors import InputError
-from fedvr.data.delimited import Layout, read_delimited
+from fedvr.data.arrays import with_labels
+from fedvr.data.delimited import read_delimited
 from fedvr.data.files import read_start, refuse_foreign
 from fedvr.data.limits import check_memory
+from fedvr.data.sample import Hints, Sample
 from fedvr.data.sheet import Sheet, distinct_names
+from fedvr.data.stack import Stack
+
+_BESIDE = {"y": "__label__", "clients": "__client__"}
 
 
 def read_table(path: str | Path, header_names: Collection[str] | None = None) -> pa.Table:
@@ -21,7 +27,10 @@ def read_table(path: str | Path, header_names: Collection[str] | None = None) ->
     that holds most of `header_names` is the header; without a header, the columns are called
     `column 0`, `column 1` and so on.
     """
-    sheet = read_sheet(Path(path), Layout(frozenset(header_names or ())))
+    if _is_parquet(path := Path(path)):
+        sheet = to_sheet(_read_parquet(path), str(path))
+    else:
+        sheet = read_delimited(path, Hints(frozenset(header_names or ())))
     columns = {}
     for name in sheet.names:
         values, faults = sheet.numbers(name)
@@ -29,37 +38,59 @@ def read_table(path: str | Path, header_names: Collection[str] | None = None) ->
     return pa.table(columns)
 
 
-def read_sheet(path: Path, layout: Layout) -> Sheet:
+def read_table_sample(path: Path, hints: Hints) -> Sample:
+    beside: dict[str, Any] = {}
+    if _is_parquet(path):
+        table = _read_parquet(path)
+        beside = {
+            key: table[name].to_numpy()
+            for key, name in _BESIDE.items()
+            if name in table.column_names
+        }
+        # As with a frame in memory, pandas' row labels are not features.
+        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        sheet = to_sheet(_without(table, [*index, *_BESIDE.values()]), str(path))
+    else:
+        sheet = read_delimited(path, hints)
+    sample = Sample(str(path), "table", Stack((sheet,)), notes=sheet.notes)
+    return with_labels(sample, beside.get("y"), beside.get("clients"))
+
+
+def write_parquet(path: Path, sheet: Sheet, beside: dict[str, Array]) -> None:
+    """Save a sheet, and the `y` and `clients` that were given beside it."""
+    import pyarrow.parquet as pq
+
+    table = sheet.cells
+    for key, vector in beside.items():
+        table = table.append_column(_BESIDE[key], pa.array(vector))
+    pq.write_table(table, path)
+
+
+def _is_parquet(path: Path) -> bool:
     start = read_start(path)
-    if start.startswith(b"PAR1"):
-        return to_sheet(read_parquet(path), str(path))
     refuse_foreign(path, start)
-    return read_delimited(path, layout)
+    return start.startswith(b"PAR1\x15")
 
 
-def read_parquet(path: Path) -> pa.Table:
+def _read_parquet(path: Path) -> pa.Table:
     import pyarrow.parquet as pq
 
     try:
         with pq.ParquetFile(path) as file:
             size = 8 * file.metadata.num_rows * file.metadata.num_columns
             check_memory(2 * size, f"reading {path}", "use a part of it")
-            table = file.read()
+            return _without(file.read(), ["__index_level_0__"])
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} is cut off or damaged ({error}); fetch it again") from None
-    # As with a frame in memory, pandas' row labels are not a column.
-    return table.select([i for i, name in enumerate(table.column_names) if not _is_index(name)])
 
 
-def _is_index(name: str) -> bool:
-    return name.startswith("__index_level_")
+def _without(table: pa.Table, names: list[Any]) -> pa.Table:
+    return table.select([i for i, name in enumerate(table.column_names) if name not in names])
 
 
 def to_sheet(table: Any, origin: str) -> Sheet:
     """An Arrow table, a pandas frame, or another frame that Arrow can take."""
     if hasattr(table, "iloc"):
-        if any(name is not None for name in table.index.names):
-            table = table.reset_index(allow_duplicates=True)
         names = [str(name) for name in table.columns]
         columns = [_from_pandas(table.iloc[:, position]) for position in range(len(names))]
     else:
@@ -67,9 +98,16 @@ def to_sheet(table: Any, origin: str) -> Sheet:
         names, columns = table.column_names, table.columns
     if not names or not len(table):
         raise InputError(f"{origin} has no rows; check that it is the right table")
-    cells = pa.table(columns, names=distinct_names(names))
+    cells = pa.table(list(map(_storable, columns)), names=distinct_names(names))
     named = names != [str(position) for position in range(len(names))]
     return Sheet(origin, cells, np.arange(len(cells)), named=named)
+
+
+def _storable(column: Any) -> Any:
+    """Parquet remembers that a column is categories only if they are text."""
+    if pa.types.is_dictionary(column.type):
+        return column.cast(column.type.value_type).cast(pa.string()).dictionary_encode()
+    return column
 
 
 def _from_pandas(column: Any) -> pa.Array:

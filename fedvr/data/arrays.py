@@ -1,0 +1,165 @@
+"""Rows, labels and clients given as arrays, in memory or in an NPZ file."""
+
+import zipfile
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+
+from fedvr._arrays import Array
+from fedvr._errors import InputError
+from fedvr.data import limits
+from fedvr.data.sample import Hints, Matrix, Owners, Sample
+from fedvr.data.scaling import blocks
+from fedvr.data.spelling import distinct, listing
+
+_ROWS = ("x", "x_train", "train_x", "features", "inputs", "images", "data", "arr_0")
+_LABELS = ("y", "y_train", "train_y", "labels", "label", "targets", "target", "arr_1")
+_CLIENTS = ("clients", "client", "users", "groups")
+_TEST_ROWS, _TEST_LABELS = ("x_test", "test_x"), ("y_test", "test_y")
+_SPARSE = ("data", "indices", "indptr", "shape")
+
+
+def from_arrays(origin: str, rows: Any, labels: Any = None, clients: Any = None) -> Sample:
+    return with_labels(Sample(origin, "matrix", to_matrix(rows, origin)), labels, clients)
+
+
+def with_labels(sample: Sample, labels: Any, clients: Any) -> Sample:
+    if labels is not None:
+        labels = to_vector(labels, len(sample), sample.origin, "label")
+        sample = replace(sample, labels=_as_labels(labels))
+    if clients is not None:
+        names, ids = distinct(to_vector(clients, len(sample), sample.origin, "client"))
+        sample = replace(sample, owners=Owners(ids, tuple(names)))
+    return sample
+
+
+def to_matrix(rows: Any, origin: str) -> Matrix:
+    """Finite numbers, a row for each first index. A dense array keeps its type and its memory."""
+    try:
+        matrix = rows if issparse(rows) else np.asarray(rows)
+        if matrix.dtype.kind in "OUS":
+            matrix = matrix.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{origin}: the rows are not numbers of one shape ({error}); use a table for text"
+        ) from None
+    if matrix.dtype.kind not in "fiub" or 0 in matrix.shape or not matrix.shape:
+        raise InputError(
+            f"{origin}: the rows are {matrix.dtype} of shape {matrix.shape}; give at least one "
+            "row of real numbers"
+        )
+    if np.ma.is_masked(rows):
+        raise InputError(f"{origin}: the rows have masked values; fill them in, or use a table")
+    matrix = matrix.reshape(matrix.shape[0], -1)
+    limits.check_count(matrix.shape[1], limits.FEATURES, origin + " has {} features")
+    if issparse(matrix):
+        matrix = csr_array(matrix, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+    _check_finite(matrix, origin)
+    return matrix
+
+
+def _check_finite(matrix: Matrix, origin: str) -> None:
+    if isinstance(matrix, np.ndarray):
+        if all(np.isfinite(matrix[block]).all() for block in blocks(matrix)):
+            return
+        row, column = np.unravel_index(np.isfinite(matrix).argmin(), matrix.shape)
+    else:
+        if np.isfinite(matrix.data).all():
+            return
+        at = np.isfinite(matrix.data).argmin()
+        row, column = np.searchsorted(matrix.indptr, at, side="right") - 1, matrix.indices[at]
+    raise InputError(
+        f"{origin}: row {row}, feature {column} is {matrix[row, column]}; correct it, or give a "
+        "table, whose missing values are filled in"
+    )
+
+
+def to_vector(values: Any, count: int, origin: str, what: str) -> Array:
+    """A finite number or a Python string for each row."""
+    try:
+        vector = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{origin}: the {what}s differ in shape; give one for each row") from None
+    if vector.shape not in ((count,), (count, 1)):
+        raise InputError(
+            f"{origin} has {count:,} rows, but its {what}s have the shape {vector.shape}; give "
+            f"one {what} for each row"
+        )
+    vector = vector.reshape(count)
+    if vector.dtype.kind in "fiub":
+        absent = ~np.isfinite(vector) | np.ma.getmaskarray(np.ma.asarray(values)).reshape(count)
+        vector = vector.astype(np.int64) if vector.dtype.kind == "b" else vector
+    else:
+        texts = [(v.decode(errors="replace") if isinstance(v, bytes) else str(v)) for v in vector]
+        vector = np.array([text.strip() for text in texts], dtype=object)
+        absent = np.array([text in ("", "None", "nan", "<NA>", "NaT") for text in vector], bool)
+        absent &= [
+            text != "None" or one is None
+            for text, one in zip(vector, np.ravel(values), strict=True)
+        ]
+    if absent.any():
+        at = absent.argmax()
+        raise InputError(
+            f'{origin}: the {what} of row {at} is "{vector[at]}"; correct or remove it'
+        )
+    return vector
+
+
+def _as_labels(vector: Array) -> Array:
+    try:
+        numbers = vector.astype(np.float64)
+    except ValueError:
+        return vector
+    return numbers if np.isfinite(numbers).all() else vector
+
+
+def is_npz(path: Path, start: bytes) -> bool:
+    return start.startswith(b"PK\x03\x04") and (b".npy" in start[:300] or path.suffix == ".npz")
+
+
+def read_npz(path: Path, hints: Hints) -> Sample:
+    """`X`, `y` and perhaps `clients`. Sparse rows are stored as `scipy.sparse.save_npz` does."""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            size = sum(member.file_size for member in file.zip.infolist())
+            limits.check_memory(2 * size, f"reading {path}", "use a part of it")
+            arrays = {name.lower(): file[name] for name in file.files}
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is cut off or damaged ({error}); fetch it again") from None
+    except ValueError as error:
+        raise InputError(f"{path} cannot be read ({error}); save plain numbers or text") from None
+
+    def first(names: tuple[str, ...]) -> Any:
+        return next((arrays[name] for name in names if name in arrays), None)
+
+    has_test = first(_TEST_ROWS) is not None
+    if hints.role == "test" and has_test:
+        rows, labels, clients = first(_TEST_ROWS), first(_TEST_LABELS), None
+    else:
+        rows = _sparse(arrays, path) if set(_SPARSE) <= set(arrays) else first(_ROWS)
+        labels, clients = first(_LABELS), first(_CLIENTS)
+    if rows is None or (labels is None and hints.role != "new"):
+        raise InputError(
+            f"{path} holds {listing(list(arrays))}, but rows and labels are needed; save them "
+            "with numpy.savez(path, X=X, y=y)"
+        )
+    return from_arrays(str(path), rows, labels, clients)
+
+
+def _sparse(arrays: dict[str, Array], path: Path) -> csr_array:
+    try:
+        if arrays.get("format", np.array("csr")).astype(str) != "csr":
+            raise ValueError("another format")
+        values, indices, starts, shape = (arrays[name] for name in _SPARSE)
+        matrix = csr_array((values, indices, starts), shape=tuple(shape))
+        matrix.check_format(full_check=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{path}: the rows are not a CSR matrix ({error}); save X.tocsr()"
+        ) from None
+    return matrix

@@ -1,0 +1,167 @@
+"""Which rows are held out, and which client each training and test row goes to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedvr._arrays import Floats, Ints
+from fedvr._errors import InputError
+from fedvr._scenario.data import Split
+from fedvr.data import limits
+from fedvr.data.files import short_names
+from fedvr.data.sample import Matrix, Owners, Sample
+from fedvr.data.scaling import blocks, moments
+from fedvr.data.spelling import fold
+from fedvr.data.splits import DEFAULT_CLIENTS, SPLITS, Deal, by_owner
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Positions of rows in client order, and where each client starts."""
+
+    order: Ints
+    offsets: Ints
+
+
+def resolve_kind(split: Split, sample: Sample, notes: list[str]) -> str:
+    if split.kind != "auto":
+        return split.kind
+    kind = "column" if split.column is not None else "natural" if sample.owners else "iid"
+    for key, user in (("alpha", "dirichlet"), ("shards", "shards")):
+        if getattr(split, key) != Split.model_fields[key].default:
+            notes.append(f'split.{key} has no effect without a kind such as split.kind = "{user}".')
+    return kind
+
+
+def own_clients(kind: str, sample: Sample) -> Owners | None:
+    """The clients that the source itself gives under this kind of split."""
+    return sample.files if kind == "files" else None if kind in SPLITS else sample.owners
+
+
+def natural_clients(kind: str, split: Split, sample: Sample, notes: list[str]) -> Owners | None:
+    """Like `own_clients` for the training source, checked and numbered without gaps."""
+    if kind in SPLITS:
+        return None
+    owners = own_clients(kind, sample)
+    if owners is None:
+        way_out = (
+            'is one source; give a folder or a glob such as "sites/*.csv"'
+            if kind == "files"
+            else 'names no clients; set split.column, or choose a kind such as "iid"'
+        )
+        raise InputError(f'split.kind is "{kind}", but {sample.origin} {way_out}')
+    if owners.names is None:
+        return owners
+    used = np.bincount(owners.ids, minlength=len(owners.names)) > 0
+    if not used.all():
+        notes.append(f"Clients with no labelled row were left out: {(~used).sum():,}.")
+        names = tuple(name for name, kept in zip(owners.names, used, strict=True) if kept)
+        owners = Owners((np.cumsum(used) - 1)[owners.ids], names)
+    if split.clients not in (None, count := int(used.sum())):
+        said = f"split.clients is {split.clients}, but {sample.origin} has {count:,} of its own"
+        if split.kind == "auto":
+            raise InputError(f'{said}; remove it, or deal the rows anew with split.kind = "iid"')
+        notes.append(f"{said}, which are used.")
+    return owners
+
+
+def hold_out(
+    labels: Floats, share: float, owners: Owners | None, rng: np.random.Generator
+) -> tuple[Ints, Ints]:
+    """Training rows and test rows, with the labels spread alike over both.
+
+    A natural client that would lose every row keeps one.
+    """
+    count = len(labels)
+    wanted = min(max(1, round(share * count)), count - 1)
+    shuffled = rng.permutation(count)
+    ranked = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    held = np.zeros(count, bool)
+    held[ranked[(np.arange(wanted) * count + rng.integers(count)) // max(wanted, 1)]] = True
+    if owners is not None:
+        order, offsets = by_owner(owners.ids, 0)
+        emptied = np.bincount(owners.ids, ~held) == 0
+        held[order[offsets[:-1][emptied]]] = False
+    if not held.any():
+        raise InputError(
+            f"data.test is {share}, but each client has a single row, which it needs for "
+            "training; use more rows or fewer clients"
+        )
+    return np.flatnonzero(~held), np.flatnonzero(held)
+
+
+def deal(
+    kind: str, split: Split, values: Floats, discrete: bool, rng: np.random.Generator, held: int
+) -> Assignment:
+    """Deal the training rows, of which `values` has a number each. `held` more are test rows."""
+    count = len(values)
+    clients = split.clients or (count if kind == "rows" else DEFAULT_CLIENTS)
+    if clients > count:
+        raise InputError(
+            f"split.clients is {clients}{'' if split.clients else ' by default'}, but the data has "
+            f"{count} rows{f' besides {held} test rows' if held else ''}; every client needs one"
+        )
+    limits.check_count(clients, limits.CLIENTS, "split.clients is {}")
+    return Assignment(*SPLITS[kind](Deal(values, discrete, clients, split, rng)))
+
+
+def grouped(ids: Ints, clients: int) -> Assignment:
+    """Rows by their clients' ids. Those with the id `clients` come last and belong to nobody."""
+    order, offsets = by_owner(ids, clients + 1)
+    return Assignment(order, offsets[:-1])
+
+
+def mirror(
+    train: Assignment, values: Floats, test_values: Floats, rng: np.random.Generator
+) -> Assignment:
+    """Give each test row to the client of a random training row with the same or the next value,
+    so that a client's test rows are skewed as its training rows are."""
+    clients = len(train.offsets) - 1
+    owners = np.repeat(np.arange(clients), np.diff(train.offsets))
+    ranks = np.argsort(values[train.order], kind="stable")
+    ranked = values[train.order][ranks]
+    low, high = np.searchsorted(ranked, test_values), np.searchsorted(ranked, test_values, "right")
+    picks = np.minimum(rng.integers(low, np.maximum(high, low + 1)), len(ranked) - 1)
+    return grouped(owners[ranks[picks]], clients)
+
+
+def match_clients(
+    own: Owners | None, count: int, names: tuple[str, ...], by_file: bool, notes: list[str]
+) -> Assignment:
+    """Give a test source's rows to the training clients of the same names."""
+    ids = np.full(count, len(names))
+    if own is not None and own.names is not None:
+        ours, theirs = names, own.names
+        if by_file and not set(ours) & set(theirs):  # train_a.csv and test_a.csv
+            ours, theirs = short_names(ours, "_-"), short_names(theirs, "_-")
+        number = {fold(name): place for place, name in enumerate(ours)}
+        number |= {name: place for place, name in enumerate(ours)}
+        found = [number.get(name, number.get(fold(name), len(names))) for name in theirs]
+        ids = np.array(found)[own.ids]
+    if strays := int((ids == len(names)).sum()):
+        notes.append(
+            f"Test rows that name no training client count only in the overall figures: "
+            f"{strays:,} of {count:,}."
+        )
+    return grouped(ids, len(names))
+
+
+def main_direction(matrix: Matrix, train: Ints, rng: np.random.Generator) -> Floats:
+    """Roughly the first principal axis of the standardised rows, in the raw rows' units."""
+    chosen = np.sort(rng.choice(train, min(len(train), 5000), replace=False))
+    mean, deviation = moments(matrix, chosen)
+    rows, direction = matrix[chosen], rng.standard_normal(matrix.shape[1])
+    for _ in range(20):
+        places = project(rows, direction / deviation)
+        places -= places.mean()
+        direction = (project(rows.T, places) - mean * places.sum()) / deviation
+        direction /= np.abs(direction).max() or 1.0
+    return direction / deviation
+
+
+def project(matrix: Matrix, direction: Floats) -> Floats:
+    """`matrix @ direction` without BLAS, whose sums depend on its thread count."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix @ direction
+    parts = (np.ascontiguousarray(matrix[block], np.float64) for block in blocks(matrix))
+    return np.concatenate([np.einsum("ij,j->i", part, direction) for part in parts])

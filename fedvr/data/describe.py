@@ -1,0 +1,103 @@
+"""What was read, in lines for people."""
+
+import numpy as np
+
+from fedvr._arrays import Ints
+from fedvr.data.federated import FederatedData
+from fedvr.data.spelling import listing
+
+_SHOWN = 20
+
+
+def label_counts(data: FederatedData) -> Ints | None:
+    """Training rows by client and class; None for a regression."""
+    if data.classes is None:
+        return None
+    shape = data.train.clients, len(data.classes)
+    return np.bincount(_cells(data), minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def _cells(data: FederatedData) -> Ints:
+    """Each training row's place in the flat table of clients by classes."""
+    owners = np.repeat(np.arange(data.train.clients), data.train.sizes)
+    return owners * len(data.classes or ()) + data.train.labels.astype(np.int64)
+
+
+def describe(data: FederatedData) -> list[tuple[str, str]]:
+    """A label and a text for each line. `data.notes` is not among them."""
+    labels = data.train.labels
+    rows = f"{len(labels):,}"
+    if data.test is not None:
+        rows += f" for training, {len(data.test.labels):,} for testing"
+    lines = [("rows", rows), ("features", _features(data)), *_columns(data)]
+    if data.classes is None:
+        spread = f"from {labels.min():.4g} to {labels.max():.4g}, mean {labels.mean():.4g}"
+        return [*lines, ("targets", spread), *_clients(data)]
+    counts = np.bincount(labels.astype(np.int64), minlength=len(data.classes))
+    shares = [
+        f"{name:.25} ({count / len(labels):.1%})"
+        for name, count in zip(data.classes, counts, strict=True)
+    ]
+    classes = ("classes", f"{len(shares):,}: {listing(shares, _SHOWN)}")
+    return [*lines, classes, *_clients(data), ("label skew", _skew(data, counts))]
+
+
+def _features(data: FederatedData) -> str:
+    rows, recipe = data.train.rows, data.recipe
+    intercept = bool(recipe.get("intercept"))
+    parts = [f"{data.train.features - intercept:,}" + " and an intercept" * intercept]
+    if isinstance(rows, np.ndarray):
+        parts.append("dense")
+    else:
+        parts.append(f"sparse ({rows.nnz / rows.shape[0]:,.1f} values a row)")
+    if recipe.get("index_base") is not None:
+        parts.append(f"indices from {recipe['index_base']}")
+    if recipe.get("normalize") == "rows":
+        parts.append("rows scaled to length 1")
+    if recipe.get("normalize") == "standardize":
+        parts.append("standardized" if recipe["mean"] else "scaled but not centred")
+    return ", ".join(parts)
+
+
+def _columns(data: FederatedData) -> list[tuple[str, str]]:
+    if "table" not in data.recipe:
+        return []
+    table, columns = data.recipe["table"], data.recipe["columns"]
+    used = {table["label"], table["client"], *(column["name"] for column in columns)}
+    groups = {
+        "numeric columns": [one["name"] for one in columns if one["type"] == "number"],
+        "one-hot columns": [
+            f"{one['name']:.30} ({len(one['categories']) + one['missing']:,})"
+            for one in columns
+            if one["type"] == "text"
+        ],
+        "label column": [table["label"]] if table["label"] else [],
+        "client column": [table["client"]] if table["client"] else [],
+        "dropped columns": [name for name in table["names"] if name not in used],
+    }
+    lines = [(title, listing(names, _SHOWN)) for title, names in groups.items() if names]
+    return lines if table["named"] else [("header", "none; columns are counted from 0"), *lines]
+
+
+def _clients(data: FederatedData) -> list[tuple[str, str]]:
+    sizes = data.train.sizes
+    each = f"{sizes.min():,} to {sizes.max():,} rows each, median {int(np.median(sizes)):,}"
+    if sizes.min() == sizes.max():
+        each = f"{sizes[0]:,} row{'s' * int(sizes[0] > 1)} each"
+    lines = [("clients", f"{len(sizes):,} with {each}")]
+    if data.client_names:
+        named = zip(data.client_names[: _SHOWN + 1], sizes, strict=False)
+        lines.append(("client names", listing([f"{n:.25} ({size:,})" for n, size in named], 8)))
+    return lines
+
+
+def _skew(data: FederatedData, pooled: Ints) -> str:
+    """The mean total-variation distance between a client's labels and everyone's."""
+    cells, counts = np.unique(_cells(data), return_counts=True)
+    clients, classes = np.divmod(cells, len(pooled))
+    excess = counts / data.train.sizes[clients] - pooled[classes] / pooled.sum()
+    distance = np.maximum(excess, 0).sum() / data.train.clients
+    return (
+        f"{distance:.2f} (0 if every client has the overall mix of classes, at most 1); the median "
+        f"client has {int(np.median(np.bincount(clients)))} of {len(pooled):,} classes"
+    )
