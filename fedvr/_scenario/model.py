@@ -47,7 +47,7 @@ class Model(Section):
     reference: bool | Literal["auto"] = "auto"
     """Whether to solve for the optimum that `gap` and `distance` are measured from. `"auto"` skips
     large problems; `true` lifts that limit. A problem with no unique optimum has no reference."""
-    hidden: list[PositiveInt] = [32]
+    hidden: list[PositiveInt] = Field([32])
     """For `"mlp"`: the widths of the hidden layers."""
     activation: Literal["relu", "tanh"] = "relu"
     """For `"mlp"`: the function after each hidden layer."""

@@ -7,11 +7,15 @@ import numpy as np
 
 from fedvr._arrays import Array, Floats
 from fedvr._errors import InputError
+from fedvr._plugins import reference_to
 from fedvr._scenario.model import Model
 from fedvr.data.federated import FederatedData
 from fedvr.problems.loss import RowLoss, Rows, Task
 from fedvr.problems.problem import Problem
 from fedvr.problems.registry import LOSSES
+
+# An unusual number, so that an array with the wrong axis seldom has the right length.
+_REHEARSAL_ROWS = 13
 
 
 def task_of(model: Model) -> Task:
@@ -20,7 +24,12 @@ def task_of(model: Model) -> Task:
 
 
 def build_problem(model: Model, data: FederatedData, seed: int) -> Problem:
-    return Problem(model, data, _loss(model, data.train.features, data.classes, seed))
+    train = data.train
+    loss = _loss(model, train.features, data.classes, seed)
+    some = np.unique(np.linspace(0, len(train.labels) - 1, _REHEARSAL_ROWS, dtype=int))
+    with np.errstate(all="ignore"), loss.repeatable():
+        loss.rehearse(train.rows[some], train.labels[some])
+    return Problem(model, data, loss)
 
 
 def predictor(
@@ -61,7 +70,7 @@ def _loss(model: Model, features: int, classes: tuple[str, ...] | None, seed: in
         "any": "" if count != 1 else "two classes or more",
     }[task]
     if needs:
-        shown = name if isinstance(name, str) else "your own"
+        shown = name if isinstance(name, str) else reference_to(name)
         raise InputError(
             f'model.loss is "{shown}", which needs {needs}, but the labels are {found}; '
             "choose another loss or another data.label"

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fedvr._scenario.model import Model
 
 Task = Literal["binary", "classes", "regression", "any"]
-Rows = Floats | csr_array
+Rows: TypeAlias = Floats | csr_array
 
 # Rows that a network sees at once, which bounds the memory for its activations.
 CHUNK = 2048
@@ -57,8 +57,11 @@ class RowLoss(ABC):
     def predict(self, x: Floats, rows: Rows) -> Array:
         """Class numbers, or a regression's targets."""
 
+    def rehearse(self, rows: Rows, labels: Floats) -> None:  # noqa: B027
+        """Try a user's code on a few rows, so that its faults show before a run starts."""
+
     def repeatable(self) -> AbstractContextManager[Any]:
-        """The setting in which the three methods above give the same bits in any process."""
+        """The setting in which this loss gives the same bits in any process."""
         return nullcontext()
 
     def shard(self, data: ClientRows, weights: Floats, penalty: Penalty) -> Shard:

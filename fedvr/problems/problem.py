@@ -42,7 +42,9 @@ class Problem:
 
     def row_factors(self) -> Floats:
         """Each training row's weight in f. They add up to 1."""
-        return np.repeat(self.weights / (self.clients * self.sizes), self.sizes)
+        if self.weighting == "rows":
+            return np.full(self.sizes.sum(), 1 / self.sizes.sum())
+        return np.repeat(1 / (self.clients * self.sizes), self.sizes)
 
     def shard(self, clients: Ints | None = None) -> Shard:
         """A copy of these clients' rows, in this order; or all clients, without a copy."""

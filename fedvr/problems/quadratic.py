@@ -69,7 +69,8 @@ class Quadratic:
         if self.matrix is not None:
             block = self.matrix[np.ix_(chosen, chosen)]
         elif len(chosen) <= MATRIX_ORDER:
-            block = np.array([self.times(np.eye(1, len(free), j)[0])[chosen] for j in chosen])
+            units = ((np.arange(len(free)) == j).astype(float) for j in chosen)
+            block = np.array([self.times(unit)[chosen] for unit in units])
         else:
             return None
         if not len(chosen):

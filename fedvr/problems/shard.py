@@ -53,7 +53,7 @@ class Shard:
         if batch and draws is None:
             raise ValueError("a minibatch needs draws")
         out = np.empty((len(positions), self.dim if index is None else index.shape[1]))
-        with self.loss.repeatable():
+        with np.errstate(all="ignore"), self.loss.repeatable():
             for i, client in enumerate(positions):
                 key = None if draws is None else fold(draws.keys[i], draws.salt)
                 first, last = self.data.offsets[client : client + 2]
@@ -83,7 +83,7 @@ class Shard:
         if np.any((rows < 0) | (rows >= self.sizes[positions, None])):
             raise IndexError("a row is outside its client")
         out = np.empty((len(positions), self.dim))
-        with self.loss.repeatable():
+        with np.errstate(all="ignore"), self.loss.repeatable():
             for i, client in enumerate(positions):
                 model = x if x.ndim == 1 else x[i]
                 out[i] = self._sum(client, model, self.data.offsets[client] + rows[i], weights[i])
