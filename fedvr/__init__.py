@@ -1,1 +1,55 @@
-"""An asynchronous federated-learning simulator that counts every bit."""
+"""An asynchronous federated-learning simulator that counts every bit.
+
+The names in `__all__` and the module `fedvr.testing` are public, and keep working in later
+releases. Every other module is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from fedvr._errors import InputError, RunError
+from fedvr._version import __version__
+
+if TYPE_CHECKING:
+    from fedvr._running.api import load, resume, run
+    from fedvr._scenario.scenario import Scenario
+    from fedvr.compressors.user import Compressor
+    from fedvr.methods.base import Method
+    from fedvr.problems.user import Loss
+    from fedvr.results.result import Result
+
+__all__ = [
+    "Compressor",
+    "InputError",
+    "Loss",
+    "Method",
+    "Result",
+    "RunError",
+    "Scenario",
+    "__version__",
+    "load",
+    "resume",
+    "run",
+]
+
+# Loaded on first use, so that `fedvr --help` need not wait for NumPy and Numba.
+_HOMES = {
+    "Compressor": "compressors.user",
+    "Loss": "problems.user",
+    "Method": "methods.base",
+    "Result": "results.result",
+    "Scenario": "_scenario.scenario",
+    "load": "_running.api",
+    "resume": "_running.api",
+    "run": "_running.api",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fedvr' has no attribute '{name}'")
+    return getattr(_import_module(f"fedvr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -7,3 +7,19 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not go on: a cluster, a disk or a user's own code failed. Exit status 1."""
+
+
+class WorkerLost(RunError):
+    """An actor or a node died. The run can be rebuilt from a checkpoint."""
+
+
+def describe(error: BaseException) -> str:
+    """An unexpected error in one line, with the place outside fedvr's libraries that raised it."""
+    import traceback
+    from pathlib import Path
+
+    frames = traceback.extract_tb(error.__traceback__)
+    package = str(Path(__file__).parent)
+    own = [f for f in frames if "site-packages" not in f.filename and package not in f.filename]
+    places = [f" (in {f.name}, {Path(f.filename).name} line {f.lineno})" for f in own or frames]
+    return f"{type(error).__name__}: {error}{''.join(places[-1:])}"

@@ -1,0 +1,5 @@
+"""`python -m fedvr` is the command."""
+
+from fedvr._cli import main
+
+main()

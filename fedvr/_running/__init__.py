@@ -1,0 +1,1 @@
+"""Private: from a scenario to a finished run."""

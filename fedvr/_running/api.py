@@ -1,0 +1,84 @@
+"""Running, resuming and opening runs, for Python and for the command alike."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from fedvr._running.backends import Placement
+from fedvr._running.driver import Driver, Observer
+from fedvr._running.prepare import prepare
+from fedvr._running.resuming import prepare_resumed
+from fedvr._scenario.scenario import Scenario, ScenarioSource
+from fedvr.results.checkpoints import FolderStore
+from fedvr.results.folder import check_free, claimed, open_run, read_summary
+from fedvr.results.result import Result
+
+Folder = str | os.PathLike[str]
+Callback = Callable[[dict[str, float]], object]
+
+
+def run(
+    scenario: ScenarioSource,
+    *,
+    out: Folder | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    backend: str | None = None,
+    address: str | None = None,
+    actors: int | None = None,
+    overwrite: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
+    """Run a scenario: a file, a shipped scenario's name, a dict of tables or a `Scenario`.
+
+    `out` is the run folder; without it nothing is written. `overrides` changes keys, as in
+    `{"method.uplink": "natural"}`. `backend` is "local" or "ray"; an `address` or a number of
+    `actors` implies "ray". `callback` gets each recorded row, and `progress` shows what the
+    command does. Bad input raises InputError. A run that diverges or stalls returns as such, and
+    Ctrl-C saves the run before it raises KeyboardInterrupt.
+    """
+    placement = Placement(backend, address, actors)
+    scenario = Scenario(scenario, overrides)
+    folder = None if out is None else Path(out).expanduser()
+    if folder is not None:
+        check_free(folder, overwrite)
+    with _observer(progress) as observer:
+        return Driver(prepare(scenario), folder, placement, observer, callback).run()
+
+
+def resume(
+    folder: Folder,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    backend: str | None = None,
+    address: str | None = None,
+    actors: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
+    """Continue a run from its newest checkpoint, on any backend. The options are those of `run`.
+
+    `overrides` may change [stop] and [checkpoint], and so extend a finished run.
+    """
+    placement = Placement(backend, address, actors)
+    path = Path(folder).expanduser()
+    summary = read_summary(path)
+    with claimed(path), _observer(progress) as observer:
+        checkpoint = FolderStore(path).newest(observer.warn)
+        prepared = prepare_resumed(path, summary, checkpoint, overrides)
+        observer.say(f"Resuming from round {checkpoint.round if checkpoint else 0:,}.")
+        return Driver(prepared, path, placement, observer, callback).run(checkpoint, resumed=True)
+
+
+def load(folder: Folder) -> Result:
+    """Open a run's folder."""
+    return open_run(Path(folder).expanduser())
+
+
+def _observer(progress: bool) -> Observer:
+    if not progress:
+        return Observer()
+    from fedvr._running.display import Display
+
+    return Display()

@@ -1,0 +1,120 @@
+"""What the devices and the schedule let us expect, before the run: replies a step, and their age.
+
+Default step sizes and deadlines are set from these estimates. docs/timing.md gives the rule.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedvr import _units
+from fedvr._arrays import Floats
+from fedvr._scenario.schedule import Schedule
+from fedvr.engine.fleet import Fleet
+
+
+@dataclass(frozen=True)
+class Durations:
+    """Each client's typical task, in seconds."""
+
+    compute: Floats
+    rest: Floats
+
+    @property
+    def total(self) -> Floats:
+        return self.compute + self.rest
+
+
+@dataclass(frozen=True)
+class Delays:
+    replies: int
+    """Messages in a typical step."""
+    lag: float
+    """Steps by which a message's model is behind, as a mean over clients and not over messages."""
+
+
+def durations(fleet: Fleet, rows: Floats, bits_up: Floats | float, bits_down: float) -> Durations:
+    devices = fleet.devices
+    compute = devices["per_row"] * rows
+    transfer = devices["up"] * bits_up + devices["down"] * bits_down
+    return Durations(compute, transfer + 2 * devices["latency"])
+
+
+def default_deadline(times: Durations) -> str:
+    return f"{max(2 * float(np.median(times.total)), 1e-9):.3g} s"
+
+
+def expected_delays(fleet: Fleet, schedule: Schedule, times: Durations, insist: bool) -> Delays:
+    assert schedule.participants is not None
+    if insist:
+        return Delays(schedule.participants, 0.0)
+    devices, groups = fleet.devices, fleet.groups
+    arrives = (1 - devices["loss"]) * (1 - devices["crash"])
+    online = np.where(groups["cycle_period"] > 0, groups["cycle_on"], 1.0)
+    churning = groups["churn_off"] > 0
+    online[churning] /= 1 + groups["churn_off"][churning] / groups["churn_on"][churning]
+    present = online[devices["group"]]
+    if schedule.mode == "sync":
+        return Delays(_count(min(schedule.participants, present.sum()) * arrives.mean()), 0.0)
+
+    seconds = _mean_seconds(fleet, times)
+    if schedule.mode == "deadline":
+        deadline = _units.seconds(schedule.deadline)
+        asked = min(schedule.participants * schedule.overselect, present.sum())
+        on_time = asked * np.mean(arrives * _chance_within(deadline, times, devices["jitter"]))
+        replies = _count(min(on_time, schedule.participants))
+        # Over-selection ends a round when the quickest share of those asked has replied.
+        length = min(deadline, np.quantile(seconds, min(1, schedule.participants / asked)))
+        lags = np.floor(seconds / max(length, 1e-300) - 1e-9).clip(0) * (schedule.late == "next")
+    else:
+        assert schedule.buffer is not None and schedule.concurrency is not None
+        replies = min(schedule.buffer, len(devices))
+        if schedule.timeout:
+            seconds = seconds.clip(max=_units.seconds(schedule.timeout))
+        seconds = seconds.clip(1e-9 * seconds.mean()) if seconds.any() else np.ones(len(devices))
+        cycle = seconds + _idle_time(seconds, present, schedule.concurrency)
+        lags = seconds * np.sum(present * arrives / cycle) / schedule.buffer
+        if schedule.concurrency == 1:
+            lags = np.zeros(1)
+    if schedule.max_staleness is not None:
+        lags = lags.clip(max=schedule.max_staleness)
+    return Delays(replies, float(f"{lags.mean():.4g}"))
+
+
+def _count(expected: float) -> int:
+    return max(1, int(expected + 1e-6))
+
+
+def _mean_seconds(fleet: Fleet, times: Durations) -> Floats:
+    """With jitter and passing slowdowns on average, and each group at its slowest timed pace."""
+    groups = fleet.groups
+    slowest = [
+        fleet.spans["factor"][group["pace_start"] : group["pace_stop"]].max(initial=1.0)
+        for group in groups
+    ]
+    factor = (1 + groups["slow_chance"] * (groups["slow_factor"] - 1)) * slowest
+    seconds = times.compute * np.exp(fleet.devices["jitter"] ** 2 / 2) + times.rest
+    latency = 2 * fleet.devices["latency"]
+    return latency + (seconds - latency) * factor[fleet.devices["group"]]
+
+
+def _chance_within(deadline: float, times: Durations, jitter: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    chance = (times.total <= deadline).astype(float)
+    varies = (jitter > 0) & (times.compute > 0) & (times.rest < deadline)
+    room = (deadline - times.rest[varies]) / times.compute[varies]
+    chance[varies] = ndtr(np.log(room) / jitter[varies])
+    return chance
+
+
+def _idle_time(seconds: Floats, present: Floats, concurrency: int) -> float:
+    """The wait between a client's tasks at which `concurrency` clients are at work."""
+    if concurrency >= present.sum():
+        return 0.0
+    low, high = 0.0, float(seconds.sum()) / concurrency
+    for _ in range(30):
+        wait = (low + high) / 2
+        busy = np.sum(present * seconds / (seconds + wait))
+        low, high = (wait, high) if busy > concurrency else (low, wait)
+    return high

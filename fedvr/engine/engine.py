@@ -1,0 +1,241 @@
+"""The one loop that joins a method, a timeline and a pool of clients."""
+
+import math
+from time import perf_counter
+
+import numpy as np
+
+from fedvr._arrays import Array, Ints
+from fedvr._random import fold, purpose
+from fedvr.engine import state, timeline
+from fedvr.engine.job import Job, Outcome, Progress, Row, Snapshot
+from fedvr.engine.ledger import Ledger
+from fedvr.engine.mailbox import Mailbox, Parcel
+from fedvr.engine.monitor import Monitor
+from fedvr.engine.pool import Holding, Order, Pool, Verdict
+from fedvr.engine.race import Race, Replay, WallClock
+from fedvr.engine.schedules import advance
+from fedvr.engine.state import CLIENT, RANK, SLOT, STALENESS
+from fedvr.methods.base import Plan
+from fedvr.methods.server import Inbox, Server
+from fedvr.problems.facts import Facts
+
+_NONE: Ints = np.zeros(0, np.int64)
+_STALLS = {
+    state.NOBODY_LEFT: "the clients that the server needs will never be online again",
+    state.NOTHING_ARRIVES: "the last {} tasks all failed: they were lost, late or too stale",
+}
+
+
+class Engine:
+    """Runs a job from its start or from a snapshot. `race` serves the wall clock."""
+
+    def __init__(
+        self, job: Job, pool: Pool, snapshot: Snapshot | None = None, race: Race | None = None
+    ) -> None:
+        settings, method = job.settings, job.method
+        start = job.problem.start.copy()
+        self._job, self._method, self._pool = job, method, pool
+        self._server = Server(start, method.server_state(start), method.downlink, settings.seed)
+        self._world = timeline.new_world(job)
+        self._ledger = Ledger(job, self._world)
+        self._monitor = Monitor(job)
+        self._facts = Facts(job.problem, job.optimum)
+        self._mailbox = Mailbox(uniform=settings.schedule.mode != "sync")
+        self._shared_key = fold(purpose("shared"), settings.seed)
+        weight = settings.schedule.staleness_weight
+        self._decay = method._staleness_weight if weight is None else weight
+        self._zeros = np.zeros(self._world.batch.shape[1], np.int64)
+        if job.replay is not None:
+            race = Replay(pool, job.replay)
+        self._wall = None if race is None else WallClock(self._world, race)
+        self._now = 0.0
+        self._recorded, self._next_record = -1, 0
+        self._rows: list[Row] = []
+        self._ended: list[Array] = []
+        if snapshot is not None:
+            self._restore(snapshot)
+        self._status = self._judge()
+        if self._status is None and self._recorded == self._server.round and snapshot is not None:
+            self._status = self._monitor.judge_row(self._row())
+
+    def advance(self, seconds: float, until: int) -> Progress:
+        server, end = self._server, perf_counter() + seconds
+        with np.errstate(all="ignore"):  # a blow-up is reported as a status
+            while self._status is None and server.round < until:
+                if self._exchange():
+                    self._status = self._judge()
+                if perf_counter() > end:
+                    break
+        rows, tasks = self._rows, np.concatenate([*self._ended, timeline.drain_log(self._world)])
+        self._rows, self._ended = [], []
+        return Progress(server.round, rows, tasks, *(self._status or (None, "")))
+
+    def outcome(self) -> Outcome:
+        world, problem = self._world, self._job.problem
+        x = self._method.model(self._server)
+        with np.errstate(all="ignore"):
+            row, fit = self._row(), problem.evaluate_clients(x)
+        accounts = self._ledger.by_client()
+        totals = self._ledger.totals() | {
+            "staleness_max": int(accounts["staleness_max"].max()),
+            "waiting_seconds": float(accounts["waiting_seconds"].sum()),
+        }
+        in_flight = world.tasks[timeline.slots_in_flight(world)]
+        arrivals = None if self._wall is None else self._wall.arrivals()
+        return Outcome(row, problem.export(x), accounts | fit, totals, in_flight, arrivals)
+
+    def _exchange(self) -> bool:
+        """Run the timeline up to the server's next step, and take it. True if it was counted."""
+        world, server, ledger, pool = self._world, self._server, self._ledger, self._pool
+        plan = self._method.plan(server)
+        download = ledger.download(plan, server._update_bits)
+        x = ledger.model_for_clients(server.x)
+        told = plan.known
+        if plan.send:
+            told = told | {name: ledger.rounded(vector) for name, vector in plan.send.items()}
+        shared = fold(self._shared_key, server._exchange)
+        chosen = plan.cohort is not None
+        cohort = _NONE if plan.cohort is None else plan.cohort
+        bits = rows = tasks = _NONE
+        while True:
+            signal, size, first, last, time = advance(
+                world, bits, rows, cohort, chosen, plan.counted, download
+            )
+            if signal == state.COMPUTE:
+                if first < last:
+                    pool.commit(Verdict(world.inbox[:2, first:last].copy(), False, {}))
+                tasks = world.batch[:, :size].copy()
+                if self._wall is not None:
+                    self._wall.launch(Order(tasks, x, told, shared))
+                    continue
+                messages, rows = pool.propose(Order(tasks, x, told, shared))
+                self._mailbox.put(tasks[SLOT], Parcel(messages, {}))
+                bits = messages[0].bits
+                for message in messages[1:]:
+                    bits = bits + message.bits
+            elif signal == state.STEP_ON_BATCH:
+                self._now = time
+                return self._step(plan, tasks, self._zeros[:last], 0, True)
+            elif signal == state.STEP:
+                self._now = time
+                if last == 0 and len(cohort):
+                    server._exchange += 1
+                    return False
+                tasks = world.inbox[:, :last].copy()
+                return self._step(plan, tasks, tasks[STALENESS], first, False)
+            elif signal == state.WAIT:
+                assert self._wall is not None
+                if reply := self._wall.wait(time):
+                    self._mailbox.put(np.array([reply.slot]), Parcel(reply.messages, {}))
+            elif signal == state.DRAIN_LOG:
+                self._ended.append(timeline.drain_log(world))
+            else:
+                self._now = time
+                self._status = "stalled", _STALLS[signal].format(world.clock["failures"][0])
+                return False
+
+    def _step(self, plan: Plan, tasks: Ints, staleness: Ints, committed: int, whole: bool) -> bool:
+        """Step on the accepted `tasks`, of which the first `committed` have had their verdict."""
+        server, ledger, clients = self._server, self._ledger, tasks[CLIENT]
+        if whole:
+            messages = self._mailbox.take_newest().messages
+        else:
+            messages = self._mailbox.take(tasks[SLOT]).messages if len(clients) else ()
+        update_bits = server._update_bits
+        inbox = Inbox(messages, clients, tasks[RANK], staleness, plan, self._decay)
+        self._method.step(server, inbox)
+        ledger.note_step(plan, server._update_bits - update_bits)
+        if reply := server._reply:
+            ledger.charge_reply(clients, reply)
+            reply, server._reply = {name: ledger.rounded(v) for name, v in reply.items()}, {}
+        if committed < len(clients):
+            self._pool.commit(Verdict(tasks[:, committed:] if committed else tasks, whole, reply))
+        server._exchange += 1
+        server.round += plan.counted
+        return plan.counted
+
+    def _judge(self) -> tuple[str, str] | None:
+        """Record the round if it is due, and say whether the run ends with it."""
+        server, monitor, stop = self._server, self._monitor, self._job.settings.stop
+        status = monitor.judge_model(self._method.model(server))
+        if server.round >= self._next_record:
+            row = self._row()
+            self._rows.append(row)
+            self._recorded, self._next_record = server.round, monitor.next_record(server.round)
+            status = status or monitor.judge_row(row)
+        if status is not None:
+            return status
+        if server.round >= (stop.rounds or math.inf):
+            spent = "stop.rounds"
+        elif stop.seconds is not None and self._now >= stop.seconds:
+            spent = "stop.seconds"
+        elif stop.bits is not None and self._ledger.settled_bits() >= stop.bits:
+            spent = "stop.bits"
+        else:
+            return None
+        return monitor.judge_row(self._row()) or ("budget", spent)
+
+    def _row(self) -> Row:
+        totals = self._ledger.totals()
+        row = {"round": self._server.round, "sim_seconds": self._now}
+        row |= {key: totals[key] for key in ("bits_up", "bits_down")}
+        row |= self._monitor.measure(self._method.model(self._server))
+        if guarantee := self._job.guarantee:
+            clients = self._pool.save(np.zeros((2, 0), np.int64)).state
+            row["lyapunov"] = self._method._lyapunov(self._server, clients, self._facts)
+            row["bound"] = guarantee.bound(self._server.round)
+        more = ("bits_wasted", "accepted", "row_gradients", "staleness_mean")
+        return row | {key: totals[key] for key in more}
+
+    def _in_flight(self) -> Ints:
+        slots = timeline.slots_in_flight(self._world)
+        return np.stack([self._world.tasks["client"][slots], slots])
+
+    def snapshot(self) -> Snapshot:
+        server, ledger, in_flight = self._server, self._ledger, self._in_flight()
+        holding = self._pool.save(in_flight)
+        parts = {
+            "world": timeline.save_world(self._world),
+            "server": vars(server.state),
+            "clients": holding.state,
+            "pending": holding.pending,
+            "mail": self._mailbox.take(in_flight[SLOT]).arrays() if in_flight.size else {},
+            "engine": {
+                "x": server.x,
+                "round": server.round,
+                "exchange": server._exchange,
+                "update_bits": server._update_bits,
+                "broadcast_bits": ledger.broadcast_bits,
+                "newest_update": ledger.newest_update,
+                "recorded": self._recorded,
+                "next_record": self._next_record,
+            },
+        }
+        return {
+            f"{part}/{name}": np.asarray(value)
+            for part, values in parts.items()
+            for name, value in values.items()
+        }
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        def part(name: str) -> dict[str, Array]:
+            items = ((*key.partition("/"), array) for key, array in snapshot.items())
+            return {rest: array for first, _, rest, array in items if first == name}
+
+        def own(name: str) -> dict:
+            return {key: a.copy() if a.ndim else a.item() for key, a in part(name).items()}
+
+        server, ledger, saved = self._server, self._ledger, own("engine")
+        timeline.load_world(self._world, part("world"))
+        vars(server.state).update(own("server"))
+        server.x, server.round, server._exchange = saved["x"], saved["round"], saved["exchange"]
+        server._update_bits = saved["update_bits"]
+        ledger.broadcast_bits = saved["broadcast_bits"]
+        ledger.newest_update = saved["newest_update"]
+        self._recorded, self._next_record = saved["recorded"], saved["next_record"]
+        self._now = float(self._world.clock["now"][0])
+        in_flight = self._in_flight()
+        self._pool.load(in_flight, Holding(part("clients"), part("pending")))
+        if in_flight.size:
+            self._mailbox.put(in_flight[SLOT], Parcel.from_arrays(own("mail")))

@@ -1,0 +1,188 @@
+"""Device tables and availability traces.
+
+A file with a `client` column gives those clients their values, by number or by name. Otherwise a
+table's rows, or a trace's devices, are dealt to the group's clients in turn.
+"""
+
+import json
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedvr import _units
+from fedvr._arrays import Floats, Ints
+from fedvr._errors import InputError
+from fedvr._names import plain, suggest
+
+Span = tuple[float, float, float]
+
+
+def _number(text: object, most: float) -> float:
+    text = str(text).strip().replace(",", ".")
+    try:
+        value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise ValueError("must be a number") from None
+    if not 0 <= value <= most:
+        raise ValueError(f"must be from 0 to {most:g}")
+    return value
+
+
+_READERS: dict[str, Callable[[object], float]] = {
+    "per_row": _units.seconds,
+    "up": _units.bandwidth,
+    "down": _units.bandwidth,
+    "latency": _units.seconds,
+    "jitter": lambda text: _number(text, 10),
+    "loss": lambda text: _number(text, 1),
+    "crash": lambda text: _number(text, 1),
+}
+_ALIASES = {"client_id": "client", "id": "client", "upload": "up", "download": "down"}
+_REMARKS = ("name", "device", "note", "notes", "comment")
+
+
+@dataclass(frozen=True)
+class _Column:
+    where: str
+    unit: str
+    cells: list[Any]
+
+    def read(self, reader: Callable[[object], float], bare_unit: str = "") -> Floats:
+        """NaN for an empty cell. A cell's own unit comes before the header's."""
+        known: dict[Any, float] = {None: math.nan}
+        for row, cell in enumerate(self.cells):
+            if cell not in known:
+                bare = not re.search(r"[^\d\s.,eE+-]", str(cell))
+                try:
+                    known[cell] = reader(f"{cell} {self.unit or bare_unit}" if bare else cell)
+                except ValueError as fault:
+                    subject = "" if str(fault).startswith("its ") else "it "
+                    raise InputError(
+                        f'{self.where}, row {row + 1}: the value is "{cell}", but {subject}{fault}'
+                    ) from None
+        return np.array([known[cell] for cell in self.cells])
+
+
+def read_device_table(
+    path: str,
+    renamed: dict[str, str] | None,
+    members: Ints,
+    clients: int,
+    names: tuple[str, ...] | None,
+) -> dict[str, tuple[Ints, Floats]]:
+    """For each column, the group's clients that it gives a value, and those values."""
+    columns = _read_columns(path, [*_READERS, "client"], renamed)
+    values = {key: columns[key].read(read) for key, read in _READERS.items() if key in columns}
+    if not values:
+        raise InputError(f"{path} has none of the columns {', '.join(_READERS)}")
+    if "client" in columns:
+        ids = _client_ids(columns["client"], clients, names)
+        listed, counts = np.unique(ids, return_counts=True)
+        if (counts > 1).any():
+            raise InputError(f"{path} has two rows for client {listed[counts > 1][0]}; keep one")
+        rows = np.flatnonzero(np.isin(ids, members))
+        ids = ids[rows]
+    else:
+        ids, rows = members, np.arange(len(members)) % len(next(iter(values.values())))
+    given = {key: ~np.isnan(column[rows]) for key, column in values.items()}
+    return {key: (ids[given[key]], column[rows][given[key]]) for key, column in values.items()}
+
+
+def read_trace(
+    path: str, members: Ints, clients: int, names: tuple[str, ...] | None, period: float
+) -> list[tuple[Ints, list[Span]]]:
+    """Clients with their merged intervals. Those that the trace leaves out are always online."""
+    columns = _read_columns(path, ["client", "device", "start", "end"], None)
+    for key in ("start", "end"):
+        if key not in columns:
+            raise InputError(f"{path} has no column {key}; a trace has client, start and end")
+    starts, ends = (columns[key].read(_units.seconds, "s") for key in ("start", "end"))
+    ends = np.where(np.isnan(ends), period or math.inf, ends)
+    if (wrong := np.flatnonzero(~(starts <= ends))).size:
+        raise InputError(f"{path}, row {wrong[0] + 1}: the start is missing, or after the end")
+    if period and ends.max() > period:
+        raise InputError(f"{path} goes on to {ends.max():g} s, past trace_period ({period:g} s)")
+    if "client" in columns:
+        owners = _client_ids(columns["client"], clients, names).tolist()
+    else:
+        owners = columns["device"].cells if "device" in columns else [0] * len(starts)
+    spans: dict[Any, list[Span]] = {owner: [] for owner in owners}
+    for row in np.argsort(starts, kind="stable"):
+        own, start, end = spans[owners[row]], float(starts[row]), float(ends[row])
+        if own and start <= own[-1][1]:
+            own[-1] = (own[-1][0], max(end, own[-1][1]), 1.0)
+        elif start < end:
+            own.append((start, end, 1.0))
+    if "client" in columns:
+        inside = set(members.tolist())
+        return [(np.array([owner]), own) for owner, own in spans.items() if owner in inside]
+    return [(members[turn :: len(spans)], own) for turn, own in enumerate(spans.values())]
+
+
+def _read_columns(
+    path: str, known: list[str], renamed: dict[str, str] | None
+) -> dict[str, _Column]:
+    cells = _read_cells(Path(path), [*known, *_ALIASES, *(renamed or ())])
+    if not any(cells.values()):
+        raise InputError(f"{path} has no rows")
+    for name in renamed or ():
+        if name not in cells:
+            raise InputError(f'{path} has no column "{name}"; {suggest(name, cells)}')
+    spellings = {plain(name): key for name, key in ({k: k for k in known} | _ALIASES).items()}
+    columns: dict[str, _Column] = {}
+    for header, values in cells.items():
+        key, unit = _split_header((renamed or {}).get(header, header), spellings)
+        if key in columns:
+            raise InputError(f"{path} has two columns for {key}; keep one")
+        if key in known:
+            columns[key] = _Column(f'{path}, column "{header}"', unit, values)
+        elif re.fullmatch(r"column \d+", header) and len(columns) == 0 and header != "column 0":
+            raise InputError(f"{path} has no header; name its columns from {', '.join(known)}")
+        elif header in (renamed or cells) and not _is_remark(header, values):
+            raise InputError(f'{path} has the unknown column "{header}"; {suggest(key, known)}')
+    return columns
+
+
+def _is_remark(header: str, values: list[Any]) -> bool:
+    unnamed = header == "column 0" or all(value is None for value in values)
+    return unnamed or plain(header) in _REMARKS
+
+
+def _split_header(header: str, spellings: dict[str, str]) -> tuple[str, str]:
+    """`up (Mbit/s)`, `Up [kB/s]` and `latency_ms` as a key and a unit."""
+    for cut in [len(header), *(gap.start() for gap in re.finditer(r"[\s_(\[]", header))]:
+        if key := spellings.get(plain(header[:cut])):
+            return key, header[cut:].strip(" _()[]").replace("_", "/")
+    return header, ""
+
+
+def _read_cells(path: Path, header_names: list[str]) -> dict[str, list[Any]]:
+    from fedvr.data.tables import read_table
+    from fedvr.data.text import read_text
+
+    if path.suffix.lower() != ".json":
+        return dict(read_table(path, header_names).to_pydict())
+    try:
+        content = json.loads(read_text(path))
+        records = list(content.values() if isinstance(content, dict) else content)
+        keys = {key: None for record in records for key in record.keys()}  # noqa: SIM118 (a check)
+    except (json.JSONDecodeError, AttributeError, TypeError):
+        raise InputError(f"{path} must be JSON with one object for each device") from None
+    return {key: [None if r.get(key) is None else str(r[key]) for r in records] for key in keys}
+
+
+def _client_ids(column: _Column, clients: int, names: tuple[str, ...] | None) -> Ints:
+    by_name = {name.lower(): number for number, name in enumerate(names or ())}
+    texts = [str(cell).removesuffix(".0") for cell in column.cells]
+    if all(text.lower() in by_name for text in texts):
+        return np.array([by_name[text.lower()] for text in texts])
+    for row, text in enumerate(texts):
+        if not (text.isdecimal() and int(text) < clients) and text.lower() not in by_name:
+            hint = suggest(text, names[:50]) if names else f"they are numbered 0 to {clients - 1}"
+            raise InputError(f'{column.where}, row {row + 1}: there is no client "{text}"; {hint}')
+    return np.array([int(text) if text.isdecimal() else by_name[text.lower()] for text in texts])

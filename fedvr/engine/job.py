@@ -1,0 +1,69 @@
+"""What goes into an engine, and what comes out of it. All of it can cross to a Ray actor."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from fedvr._arrays import Array, Floats
+from fedvr._scenario.schema import Settings
+from fedvr.engine.fleet import Fleet
+from fedvr.methods.base import Method
+from fedvr.methods.guarantee import Guarantee
+from fedvr.problems.optimum import Optimum
+from fedvr.problems.problem import Problem
+
+Row = dict[str, float]
+Snapshot = dict[str, Array]
+"""An engine's whole state between two steps. Its arrays may be the engine's own: write or copy
+them before it goes on."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run that is checked and ready."""
+
+    settings: Settings
+    problem: Problem
+    method: Method
+    fleet: Fleet
+    optimum: Optimum | None
+    guarantee: Guarantee | None = None
+    """With `record.lyapunov`: the bound to record."""
+    replay: Array | None = None
+    """For the wall clock: the arrivals to repeat."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What happened since the last report."""
+
+    round: int
+    rows: list[Row]
+    tasks: Array
+    """Logged tasks that have ended."""
+    status: str | None
+    """None while the run goes on."""
+    reason: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a run stands."""
+
+    row: Row
+    model: Floats
+    clients: dict[str, Array]
+    totals: dict[str, float]
+    in_flight: Array
+    arrivals: Array | None
+    """For the wall clock: the replies, in the order in which they came."""
+
+
+class Runner(Protocol):
+    """An engine, here or inside the server actor."""
+
+    def advance(self, seconds: float, until: int) -> Progress:
+        """Step for about `seconds` of real time, and not past round `until`."""
+
+    def snapshot(self) -> Snapshot: ...
+
+    def outcome(self) -> Outcome: ...

@@ -1,0 +1,114 @@
+"""Proposals that wait for the server's verdict, kept by task slot."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedvr._arrays import Array, Ints
+from fedvr._errors import RunError
+from fedvr.compressors.message import Message
+
+
+class Parcel:
+    """What a batch of clients proposed: their messages, and what they kept for `commit`."""
+
+    __slots__ = ("kept", "messages")
+
+    def __init__(self, messages: tuple[Message, ...], kept: dict[str, Array]) -> None:
+        self.messages = messages
+        self.kept = kept
+
+    def take(self, rows: Ints) -> "Parcel":
+        messages = tuple([message.take(rows) for message in self.messages])
+        return Parcel(messages, {name: array.take(rows, 0) for name, array in self.kept.items()})
+
+    def arrays(self) -> dict[str, Array]:
+        """Every array by a name from which `from_arrays` rebuilds the parcel."""
+        arrays = {f"kept/{name}": array for name, array in self.kept.items()}
+        for part, message in enumerate(self.messages):
+            arrays[f"{part}/values/{message.dim}"] = message.values
+            arrays[f"{part}/bits"] = message.bits
+            if message.index is not None:
+                arrays[f"{part}/index"] = message.index
+        return arrays
+
+    @staticmethod
+    def from_arrays(arrays: dict[str, Array]) -> "Parcel":
+        kept, messages = {}, {}
+        for name, array in arrays.items():
+            part, _, rest = name.partition("/")
+            if part == "kept":
+                kept[rest] = array
+            elif rest.startswith("values/"):
+                index, bits = arrays.get(f"{part}/index"), arrays[f"{part}/bits"]
+                messages[int(part)] = Message(array, index, bits, int(rest.partition("/")[2]))
+        return Parcel(tuple(messages[part] for part in sorted(messages)), kept)
+
+    @staticmethod
+    def joined(parcels: Sequence["Parcel"]) -> "Parcel":
+        """The parcels' rows, one after another."""
+        if len(parcels) == 1:
+            return parcels[0]
+        parts = [parcel.arrays() for parcel in parcels]
+        return Parcel.from_arrays(
+            {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        )
+
+
+class Mailbox:
+    """The newest batch stays as it came, since a round usually takes it back whole."""
+
+    def __init__(self, uniform: bool) -> None:
+        """`uniform`: tasks outlive their round, so all messages must have one shape."""
+        self._uniform = uniform
+        self._newest: tuple[Ints, Parcel] | None = None
+        self._filed = Parcel((), {})
+        self._tables: list[Array] = []
+        self._shape: list[object] = []
+
+    def put(self, slots: Ints, parcel: Parcel) -> None:
+        if self._newest is not None:
+            self._file()
+        self._newest = slots, parcel
+
+    def take_newest(self) -> Parcel:
+        assert self._newest is not None
+        parcel, self._newest = self._newest[1], None
+        return parcel
+
+    def take(self, slots: Ints) -> Parcel:
+        """A copy of what the slots hold."""
+        if self._newest is not None:
+            self._file()
+        return self._filed.take(slots)
+
+    def _file(self) -> None:
+        assert self._newest is not None
+        (slots, parcel), self._newest = self._newest, None
+        arrays = list(parcel.kept.values())
+        shape: list[object] = [*parcel.kept]
+        for message in parcel.messages:
+            arrays += (message.values, message.bits)
+            shape += (message.values.shape[1], message.dim, message.index is None)
+            if message.index is not None:
+                arrays.append(message.index)
+        if shape != self._shape:
+            if self._uniform and self._shape:
+                raise RunError(
+                    "the method's messages changed their shape while earlier ones were in flight; "
+                    'such a method needs schedules = ("sync",)'
+                )
+            self._shape, self._tables = shape, [array[:0] for array in arrays]
+        try:
+            for table, array in zip(self._tables, arrays, strict=True):
+                table[slots] = array
+        except IndexError:
+            self._grow(2 * int(slots.max()) + 1, list(parcel.arrays()))
+            self._newest = slots, parcel
+            self._file()
+
+    def _grow(self, capacity: int, names: list[str]) -> None:
+        for place, old in enumerate(self._tables):
+            self._tables[place] = np.zeros((capacity, *old.shape[1:]), old.dtype)
+            self._tables[place][: len(old)] = old
+        self._filed = Parcel.from_arrays(dict(zip(names, self._tables, strict=True)))

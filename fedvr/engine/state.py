@@ -1,0 +1,93 @@
+"""The timeline's state: plain record arrays, which kernels change and checkpoints save.
+
+Checkpoints match fields by name. Add fields freely; renaming one needs a migration.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedvr._arrays import Array, Ints
+
+
+def _record(floats: str = "", ints: str = "") -> np.dtype:
+    fields = [(name, "<f8") for name in floats.split()] + [(name, "<i8") for name in ints.split()]
+    return np.dtype(fields, align=True)
+
+
+SYNC, DEADLINE, ASYNC = 0, 1, 2
+MODES = {"sync": SYNC, "deadline": DEADLINE, "async": ASYNC}
+
+# What the timeline asks of the engine next.
+COMPUTE, STEP, STEP_ON_BATCH, WAIT, DRAIN_LOG, NOBODY_LEFT, NOTHING_ARRIVES = range(7)
+
+# What becomes of a task.
+IN_FLIGHT, ACCEPTED, LOST, CRASHED, OFFLINE, TIMED_OUT, LATE, STALE = range(8)
+OUTCOMES = ("in flight", "accepted", "lost", "crashed", "offline", "timed out", "late", "stale")
+
+# Fixed for a run. Times are in seconds; `up`, `down` and the server's links in seconds a bit.
+RULES = _record(
+    floats="deadline timeout server_up server_down last_event",
+    ints="mode cohort quota concurrency buffer keep_late max_staleness wait_for_stale insist wall"
+    " snapshot_bits patience log_limit pick_key task_key fate_key presence_key always_on",
+)
+DEVICE = _record(
+    floats="per_row up down latency jitter loss crash",
+    ints="group least_rows trace_start trace_stop",
+)
+GROUP = _record(
+    floats="slow_chance slow_factor slow_lasts churn_on churn_off"
+    " cycle_period cycle_on cycle_start cycle_spread trace_period",
+    ints="member_start member_stop pace_start pace_stop",
+)
+# A stretch of time: one in which a client or group is present, or has this pace.
+SPAN = _record(floats="start end factor")
+
+# Changed by the run.
+CLOCK = _record(
+    floats="now round_end earliest horizon up_free down_free",
+    ints="version wave open waiting on_time at_work failures tasks picks idle events slots free"
+    " batch batch_first resolving inbox committed logged log_total"
+    " bits_issued bits_down bits_accepted bits_wasted accepted staleness rows",
+)
+ACCOUNT = _record(
+    floats="waiting on_from on_until churn_until",
+    ints="busy rank tasks accepted failed bits_up bits_down bits_wasted synced backlog"
+    " staleness staleness_max churn_flips",
+)
+TASK = _record(
+    floats="start received sent end row_cost bit_cost",
+    ints="active number client key rank wave version staleness rows bits_up bits_down"
+    " outcome queued",
+)
+# `subject` is a task's slot, or −1 − client for a client that comes online.
+EVENT = _record(floats="time", ints="order subject")
+
+# The rows of `World.batch` and `World.inbox`.
+CLIENT, SLOT, RANK, KEY = range(4)
+STALENESS = 3
+
+
+class World(NamedTuple):
+    """Everything that the timeline's kernels read and write."""
+
+    rules: Array
+    devices: Array
+    groups: Array
+    spans: Array
+    clock: Array
+    accounts: Array
+    tasks: Array
+    events: Array
+    """A binary heap by (time, order)."""
+    idle: Ints
+    """Clients to pick from. Round schedules leave it in order; `async` keeps only idle ones."""
+    free: Ints
+    """Task slots that can be used again."""
+    ages: Ints
+    """Tasks at work by model version, as a ring, when the server waits for stale ones."""
+    batch: Ints
+    """Tasks that were dispatched and not yet computed."""
+    inbox: Ints
+    """Tasks that were accepted since the last step."""
+    log: Array

@@ -1,0 +1,40 @@
+"""The methods by name."""
+
+import inspect
+from typing import Any
+
+from fedvr import _plugins
+from fedvr._errors import InputError
+from fedvr._names import choose
+from fedvr.methods.base import Method
+from fedvr.methods.baselines import BASELINES
+from fedvr.methods.dcgd import Dcgd
+from fedvr.methods.diana import Diana, DianaPP, GradientDescent
+from fedvr.methods.isega import Isega
+from fedvr.methods.isgd import Isgd
+
+METHODS: dict[str, type[Method]] = {
+    "diana-pp": DianaPP,
+    "diana": Diana,
+    "gd": GradientDescent,
+    "dcgd": Dcgd,
+    "isgd": Isgd,
+    "isega": Isega,
+    **BASELINES,
+}
+
+
+def find_method(name: Any) -> tuple[str, type[Method]]:
+    """The name to show and the class, for what `method.name` holds."""
+    if isinstance(name, str) and not _plugins.is_reference(name):
+        name = choose(name, METHODS, "method.name")
+        return name, METHODS[name]
+    found = _plugins.load(name)[0] if isinstance(name, str) else name
+    if not (inspect.isclass(found) and issubclass(found, Method)):
+        raise InputError(f"method.name is {name!r}, which is not a subclass of fedvr.Method")
+    return found.__name__, found
+
+
+def summary(method: type[Method]) -> str:
+    """The first line of a method's docstring."""
+    return (method.__doc__ or "").strip().partition("\n")[0]

@@ -1,0 +1,23 @@
+"""The record of a run on the wall clock: its replies, in the order in which they came."""
+
+import numpy as np
+
+from fedvr._arrays import Array
+from fedvr._errors import InputError
+from fedvr.engine.race import ARRIVAL
+
+
+def read_arrivals(path: str) -> Array:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        table = pq.read_table(path)
+        arrivals = np.zeros(len(table), ARRIVAL)
+        for name in ARRIVAL.names or ():
+            arrivals[name] = table[name].to_numpy()
+    except (OSError, KeyError, pa.ArrowException):
+        raise InputError(
+            f'schedule.replay is "{path}", which is not the arrivals.parquet of a run'
+        ) from None
+    return arrivals

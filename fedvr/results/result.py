@@ -1,0 +1,76 @@
+"""A run as users hold it, fresh from the engine or opened from its folder."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fedvr._arrays import Array, Floats
+from fedvr._errors import InputError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """Tables are Arrow's; `.to_pandas()` makes a frame of any of them."""
+
+    summary: dict[str, Any]
+    """What `summary.json` holds."""
+    metrics: "pa.Table"
+    """A row for each recorded round."""
+    clients: "pa.Table | None"
+    """A row for each client. Like the model, None for a run that was killed and not resumed."""
+    model: Floats | None
+    events: "pa.Table | None"
+    """A row for each task, with `record.events`."""
+    scenario: dict[str, Any]
+    """The scenario's tables with every default filled in."""
+    folder: Path | None
+    _timeline: "pa.Table | None" = None
+    """The first tasks of the run, like `events`."""
+    _recipe: dict[str, Any] = field(default_factory=dict)
+    _model_settings: Any = None
+    """As they were in memory, which a saved scenario cannot hold if they have Python objects."""
+
+    @property
+    def status(self) -> str:
+        """`reached`, `budget`, `diverged`, `stalled` or `interrupted`."""
+        return str(self.summary["status"])
+
+    def __repr__(self) -> str:
+        where = f", in {self.folder}" if self.folder else ""
+        summary = self.summary
+        return f"<Result {summary['method']}: {self.status} at round {summary['rounds']:,}{where}>"
+
+    def predict(self, rows: Any) -> Array:
+        """Class names or regression targets for new rows: a file, an array, a table or a frame.
+
+        The rows are filled in, encoded and scaled as the training rows were.
+        """
+        from fedvr._scenario.model import Model
+        from fedvr._scenario.validation import validate
+        from fedvr.data.recipe import apply_recipe
+        from fedvr.problems.build import predictor
+
+        if self.model is None:
+            raise InputError(f"{self.folder} has no model yet; finish it with `fedvr resume`")
+        model = self._model_settings or validate(
+            Model, self.scenario["model"], self.folder, "model"
+        )
+        classes = tuple(self.summary["classes"] or ()) or None
+        predict = predictor(model, self.summary["features"], classes, self.scenario["seed"])
+        predictions = predict(self.model, apply_recipe(self._recipe, rows))
+        return predictions if classes is None else _labels(classes)[predictions.astype(int)]
+
+
+def _labels(classes: tuple[str, ...]) -> Array:
+    """Class names, as numbers again if that is what they were."""
+    for kind in (int, float):
+        try:
+            return np.array([kind(name) for name in classes])
+        except ValueError:
+            continue
+    return np.array(classes)
