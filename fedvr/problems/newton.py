@@ -125,10 +125,10 @@ class Newton:
                 "the problem is too badly conditioned to solve exactly; raise model.l2, "
                 "or scale the data with data.normalize"
             )
-        return NoOptimumError(
-            "the solver did not settle: the loss may have no minimum, as when a feature separates "
-            "the classes; set model.l2 above 0"
-        )
+        doubt = "the loss may have no minimum, as when a feature separates the classes"
+        if self.l1:
+            doubt = "with l1 alone there may be no unique optimum"
+        return NoOptimumError(f"the solver did not settle: {doubt}; set model.l2 above 0")
 
 
 def _used(problem: Problem) -> Array:
