@@ -1,5 +1,31 @@
 """Methods from outside the four papers, for comparison."""
 
 from fedvr.methods.base import Method
+from fedvr.methods.baselines.agd import Agd
+from fedvr.methods.baselines.dave_rpg import DaveRpg
+from fedvr.methods.baselines.ef21 import Ef21
+from fedvr.methods.baselines.ef21p_diana import Ef21pDiana
+from fedvr.methods.baselines.fedasync import FedAsync
+from fedvr.methods.baselines.fedavg import FedAvg, FedProx
+from fedvr.methods.baselines.fedbuff import FedBuff
+from fedvr.methods.baselines.locodl import Locodl
+from fedvr.methods.baselines.marina import Marina
+from fedvr.methods.baselines.scaffnew import Scaffnew
+from fedvr.methods.baselines.scaffold import Scaffold
+from fedvr.methods.baselines.tamuna import Tamuna
 
-BASELINES: dict[str, type[Method]] = {}
+BASELINES: dict[str, type[Method]] = {
+    "agd": Agd,
+    "fedavg": FedAvg,
+    "fedprox": FedProx,
+    "scaffold": Scaffold,
+    "scaffnew": Scaffnew,
+    "ef21": Ef21,
+    "ef21p-diana": Ef21pDiana,
+    "marina": Marina,
+    "tamuna": Tamuna,
+    "locodl": Locodl,
+    "fedbuff": FedBuff,
+    "fedasync": FedAsync,
+    "dave-rpg": DaveRpg,
+}

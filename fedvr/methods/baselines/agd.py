@@ -1,0 +1,94 @@
+"""Nesterov's accelerated gradient descent, with a prox as in Beck and Teboulle's FISTA.
+
+    x⁺ = prox(y − γ (1/M) Σ ∇F_m(y));   y = x⁺ + β(x⁺ − x)
+    γ = 1/L,   β = (1 − √(γμ)) / (1 + √(γμ)),   or k/(k + 3) in round k if no μ > 0 is known
+
+The gap f(x) − f* falls like (1 − √(γμ))ᵏ, and like 1/k² if f is only convex. Clients send the
+change in their gradient, whose rounding error vanishes at the optimum; the gradient's does not.
+"""
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from fedvr._arrays import Array, Floats
+from fedvr._scenario.section import Section
+from fedvr.compressors.message import Message
+from fedvr.methods.base import Method
+from fedvr.methods.clients import Clients
+from fedvr.methods.gains import smoothness
+from fedvr.methods.guarantee import Guarantee
+from fedvr.methods.server import Inbox, Server
+
+if TYPE_CHECKING:
+    from fedvr.problems.facts import Facts
+
+
+class Agd(Method):
+    """Nesterov's accelerated gradient descent, with no compression."""
+
+    schedules = ("sync",)
+    uplink_accepts = downlink_accepts = "none"
+    needs_everyone = needs_replies = True
+    _source = "Nesterov's method, with a prox as in Beck and Teboulle's FISTA; γ = 1/L"
+    _exact = True
+    _instead = "diana-pp"
+
+    class Options(Section):
+        momentum: Annotated[float, Field(ge=0, lt=1)] | None = None
+        """β. Default: (1 − √(γμ))/(1 + √(γμ)), or k/(k + 3) in round k if no μ > 0 is known."""
+
+    def default_stepsize(self, facts: "Facts") -> float:
+        return 1 / smoothness(self, facts)
+
+    def prepare(self, facts: "Facts") -> None:
+        self.momentum = self.options.momentum
+        if self.momentum is None and facts.strong_convexity > 0:
+            root = self._root(facts)
+            self.momentum = (1 - root) / (1 + root)
+
+    def server_state(self, x: Floats) -> dict[str, Any]:
+        return {"model": x.copy(), "gradient": np.zeros(self.dim)}
+
+    def client_state(self, x: Floats, count: int) -> dict[str, Array]:
+        return {"gradient": np.zeros((count, self.dim))}
+
+    def propose(self, clients: Clients) -> Message:
+        return clients.compress_gradient(self.uplink, minus="gradient")
+
+    def commit(self, clients: Clients, *messages: Message) -> None:
+        clients.add("gradient", messages[0])
+
+    def step(self, server: Server, inbox: Inbox) -> None:
+        state = server.state
+        state.gradient += inbox.mean()
+        model = self.prox(server.x - self.stepsize * state.gradient, self.stepsize)
+        momentum = server.round / (server.round + 3) if self.momentum is None else self.momentum
+        server.move(model + momentum * (model - state.model))
+        state.model = model
+
+    def model(self, server: Server) -> Floats:
+        return server.state.model
+
+    def _root(self, facts: "Facts") -> float:
+        return math.sqrt(min(1.0, self.stepsize * facts.strong_convexity))
+
+    def _guarantee(self, facts: "Facts") -> Guarantee | None:
+        problem, optimum, convexity = facts.problem, facts.optimum, facts.strong_convexity
+        if optimum is None or not convexity or not facts.known:
+            return None
+        assumptions = {
+            "The step size is above 1/L.": self.stepsize * facts.smoothness > 1 + 1e-9,
+            "The momentum is not the theorem's.": self.options.momentum is not None,
+            "The gradients are those of minibatches.": self._setup.batch > 0,
+        }
+        # The gap is at most rateᵏ·(gap⁰ + μ/2·|x⁰ − x*|²), and at least μ/2·|x − x*|².
+        gap = problem.objective(problem.start) - optimum.value
+        return Guarantee(
+            theorem="Nesterov's bound for strongly convex functions",
+            rate=1 - self._root(facts),
+            start=2 * gap / convexity + float(np.square(problem.start - optimum.x).sum()),
+            broken=tuple(sentence for sentence, broken in assumptions.items() if broken),
+        )

@@ -1,0 +1,55 @@
+"""EF21 (Richtárik, Sokolov and Fatkhullin), with partial participation and a prox.
+
+    client m in Ω:  c_m = C(∇F_m(x) − g_m);   g_m += c_m
+    server:         g += (1/M) Σ c_m;   x = prox(x − γg)
+    γ = 1 / (L + L√(1 − a)/θ),   θ = 1 − √(1 − a),   a = αN/M
+
+C has the contraction α; an unbiased one is scaled by 1/(1+ω), which gives α = 1/(1+ω). A client
+that takes part with chance N/M contracts its error by αN/M, so sampling is just a coarser
+compressor. It converges linearly to the optimum.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fedvr._arrays import Array, Floats
+from fedvr.compressors.message import Message
+from fedvr.methods.base import Method
+from fedvr.methods.baselines.contraction import contraction, scale
+from fedvr.methods.clients import Clients
+from fedvr.methods.gains import smoothness
+from fedvr.methods.server import Inbox, Server
+
+if TYPE_CHECKING:
+    from fedvr.problems.facts import Facts
+
+
+class Ef21(Method):
+    """Error feedback, for biased compressors such as top-k."""
+
+    uplink_accepts = "any"
+    _source = "Richtárik, Sokolov and Fatkhullin, EF21; γ = 1/(L + L√(1 − α)/θ), with αN/M for α"
+    _exact = True
+
+    def default_stepsize(self, facts: "Facts") -> float:
+        share = self.participants / self.client_count
+        root = math.sqrt(1 - share * contraction(self.uplink, "method.uplink"))
+        return (1 - root) / smoothness(self, facts)
+
+    def server_state(self, x: Floats) -> dict[str, Any]:
+        return {"gradient": np.zeros(self.dim)}
+
+    def client_state(self, x: Floats, count: int) -> dict[str, Array]:
+        return {"gradient": np.zeros((count, self.dim))}
+
+    def propose(self, clients: Clients) -> Message:
+        return clients.compress_gradient(self.uplink, minus="gradient")
+
+    def commit(self, clients: Clients, *messages: Message) -> None:
+        clients.add("gradient", messages[0], scale(self.uplink))
+
+    def step(self, server: Server, inbox: Inbox) -> None:
+        server.state.gradient += scale(self.uplink) / self.client_count * inbox.sum()
+        server.move(self.prox(server.x - self.stepsize * server.state.gradient, self.stepsize))

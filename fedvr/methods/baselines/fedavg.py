@@ -1,0 +1,79 @@
+"""FedAvg (McMahan et al.) and FedProx (Li et al.).
+
+    client m:  y = x;   K times  y −= γ(∇f_m(y) + λ(y − x));   send Δ_m = C(y − x)
+    server:    x += η Σ w_m Δ_m / Σ w_m
+
+f_m is the client's own mean loss plus the regularisers, and w_m its weight in the objective: unlike
+F_m, it puts the weight in the average and not in the local step. FedAvg has λ = 0.
+
+With K > 1 the clients drift towards their own optima. At a fixed step size both methods therefore
+settle near the optimum, the nearer the smaller γ(K − 1) and the clients' differences are.
+"""
+
+from typing import TYPE_CHECKING
+
+from fedvr._arrays import Floats
+from fedvr.compressors.message import Message
+from fedvr.methods.baselines.local_steps import LocalSteps, Proximal, descend
+from fedvr.methods.clients import Clients
+from fedvr.methods.server import Inbox, Server
+
+if TYPE_CHECKING:
+    from fedvr.problems.facts import Facts
+
+
+class FedAvg(LocalSteps):
+    """Local steps, then an average; it drifts on heterogeneous data."""
+
+    schedules = ("sync", "deadline")
+    _source = "McMahan et al., FedAvg; the step size is a heuristic, 1/(KL) or less"
+    _exact = False
+    _instead = "fedbuff"
+
+    @property
+    def proximal(self) -> float:
+        return 0.0
+
+    def prepare(self, facts: "Facts") -> None:
+        self.weights = facts.problem.weights
+        self.uneven = bool((self.weights != 1).any())
+        self.penalty = facts.problem.penalty
+
+    def propose(self, clients: Clients) -> Message:
+        unweighted = 1 / self.weights[clients.ids, None]
+
+        def direction(gradient: Floats, point: Floats) -> Floats:
+            if self.uneven:
+                gradient = unweighted * gradient + (1 - unweighted) * self.penalty.gradient(point)
+            return gradient + self.proximal * (point - clients.x) if self.proximal else gradient
+
+        way = descend(clients, clients.x, self.options.local_steps, self.stepsize, direction)
+        return self.uplink.compress(way, clients.draws)
+
+    def step(self, server: Server, inbox: Inbox) -> None:
+        weights = self.weights[inbox.clients]
+        weights = weights / weights.sum()
+        if inbox.weights is not None:
+            weights *= inbox.count * inbox.weights
+        server.move(server.x + self.options.server_stepsize * inbox.messages[0].sum(weights))
+
+    def _local_smoothness(self, facts: "Facts") -> float:
+        weighted = facts.row_smoothness if self._setup.batch else facts.client_smoothness
+        shared = facts.problem.penalty.smoothness
+        return float(((weighted - shared) / facts.problem.weights).max()) + shared + self.proximal
+
+
+class FedProx(FedAvg):
+    """FedAvg with a proximal term that holds clients near the model."""
+
+    _source = "Li et al., FedProx; the step size is a heuristic, 1/(K(L + λ)) or less"
+    _exact = False
+    _instead = "fedasync"
+
+    class Options(FedAvg.Options):
+        proximal: Proximal = 0.1
+        """λ, FedProx's μ: each client adds λ/2·|y − x|² to its loss."""
+
+    @property
+    def proximal(self) -> float:
+        return self.options.proximal

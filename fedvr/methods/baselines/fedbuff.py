@@ -1,0 +1,28 @@
+"""FedBuff (Nguyen et al.): buffered asynchronous FedAvg.
+
+    client m:  y = x;   K times  y −= γ∇F_m(y);   send Δ_m = C(y − x)
+    server:    once B updates are in,  x += η (1/B) Σ Δ_m / √(1 + staleness_m)
+
+It settles near the optimum of an objective in which quick clients count for more than slow ones.
+"""
+
+from fedvr.compressors.message import Message
+from fedvr.methods.baselines.local_steps import LocalSteps, descend
+from fedvr.methods.clients import Clients
+from fedvr.methods.server import Inbox, Server
+
+
+class FedBuff(LocalSteps):
+    """Asynchronous FedAvg: the mean of a buffer of updates, with less weight for stale ones."""
+
+    _source = "Nguyen et al., FedBuff; the step size is a heuristic, 1/(KL) or less"
+    _exact = False
+    _staleness_weight = 0.5
+
+    def propose(self, clients: Clients) -> Message:
+        steps = self.options.local_steps
+        way = descend(clients, clients.x, steps, self.stepsize, lambda gradient, _: gradient)
+        return self.uplink.compress(way, clients.draws)
+
+    def step(self, server: Server, inbox: Inbox) -> None:
+        server.move(server.x + self.options.server_stepsize * inbox.mean())
