@@ -1,0 +1,125 @@
+"""Connecting this process to Ray, and leaving the process as it was found."""
+
+import logging
+import os
+import secrets
+import signal
+import socket
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from unittest.mock import patch
+
+import ray
+from ray._private import ray_constants, services, worker
+from ray._raylet import AuthenticationTokenLoader, Config
+
+from fedvr._errors import InputError, RunError
+from fedvr_server.addresses import split_address
+from fedvr_server.keeper import kept_node
+
+
+@dataclass(frozen=True)
+class Connection:
+    name: str
+    private: bool
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[Connection]:
+    """The program's own Ray if it has one; else the cluster at `address`, or a private Ray."""
+    if ray.is_initialized():
+        yield _borrowed(address)
+        return
+    address = address or os.environ.get("RAY_ADDRESS") or "local"
+    private = address == "local"
+    if private:
+        access = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+        arguments = ["--private"]
+    else:
+        address = _discovered() if address == "auto" else address
+        split_address(address)
+        access, arguments = {}, ["--visit", address]
+    with kept_node(arguments, access) as reached, _as_driver(reached, access):
+        yield Connection("a private Ray" if private else f"the Ray cluster at {address}", private)
+
+
+def _borrowed(address: str | None) -> Connection:
+    if not worker.global_worker.connected:
+        raise InputError(
+            "this program is connected through Ray Client (ray://), which fedvr cannot use; "
+            "connect with the cluster's HOST:PORT, or use `ray job submit`"
+        )
+    actual = ray.get_runtime_context().gcs_address
+    if address not in (None, "auto", "local") and not _same_place(str(address), actual):
+        raise InputError(
+            f"the address is {address}, but this program is connected to the Ray at {actual}; "
+            "leave the address out, or call ray.shutdown() first"
+        )
+    return Connection(f"this program's Ray at {actual}", private=False)
+
+
+def _same_place(address: str, actual: str) -> bool:
+    (host, port), (actual_host, actual_port) = split_address(address), split_address(actual)
+    if port != actual_port:
+        return False
+    with suppress(OSError):
+        host, actual_host = socket.gethostbyname(host), socket.gethostbyname(actual_host)
+    return host == actual_host or host.startswith("127.")
+
+
+def _discovered() -> str:
+    try:
+        return services.get_ray_address_from_environment("auto", None)
+    except ConnectionError:
+        raise RunError(
+            'the address is "auto", but no Ray runs on this machine; give its HOST:PORT'
+        ) from None
+
+
+@contextmanager
+def _as_driver(address: str, access: dict[str, str]) -> Iterator[None]:
+    try:
+        with ExitStack() as stack:
+            stack.enter_context(_undisturbed())
+            os.environ.update(access)
+            _read_settings_again()
+            # Otherwise Ray swaps a loopback address for the machine's outward one.
+            stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+            # It prints the cluster's own account of every dead worker, whatever the log level.
+            stack.enter_context(patch.object(worker, "listen_error_messages", lambda *_: None))
+            # Under `uv run`, Ray would rebuild the environment for its workers.
+            stack.enter_context(patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
+            try:
+                ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+            except (ConnectionError, RuntimeError, ValueError) as error:
+                reason = " ".join(str(error.__cause__ or error).split())
+                raise RunError(f"could not connect to the Ray at {address}: {reason}") from error
+        yield
+    finally:
+        with _undisturbed():
+            ray.shutdown()
+        _read_settings_again()
+
+
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Ray sets variables, takes over SIGTERM and warns, both as it connects and as it leaves."""
+    before, handler = dict(os.environ), signal.getsignal(signal.SIGTERM)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update({k: v for k, v in before.items() if os.environ.get(k) != v})
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _read_settings_again() -> None:
+    """Ray reads its settings and its token once a process, but every private Ray has its own."""
+    Config.initialize("")
+    AuthenticationTokenLoader.instance().reset_cache()

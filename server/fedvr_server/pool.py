@@ -1,0 +1,117 @@
+"""The server's view of its client actors: one pool, with one call per actor and batch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fedvr._arrays import Array, Ints
+from fedvr._errors import RunError
+from fedvr.compressors.message import Message
+from fedvr.engine.pool import Holding, Order, Verdict
+from fedvr.engine.state import CLIENT
+from fedvr_clients.faults import collect
+from fedvr_clients.packing import pack, unpack
+from fedvr_server.shards import group
+
+CLIENT_ACTOR = "a client actor"
+
+
+class ActorPool:
+    """Client m lives on `actors[owners[m]]`. Verdicts wait for their actor's next call."""
+
+    def __init__(self, actors: list[Any], owners: Ints) -> None:
+        self._actors = actors
+        self._owners = owners
+        self._propose = [actor.propose.remote for actor in actors]
+        self._verdicts: list[list[Verdict]] = [[] for _ in actors]
+        self.members = [ids for _, ids in group(owners)]
+
+    def send(self, order: Order) -> tuple[list[Ints], list[Any]]:
+        """Start the tasks. For each actor that has some: their columns, and the reply to come."""
+        tasks, x, told, shared = order
+        columns, replies = [], []
+        for actor, own in group(self._owners[tasks[CLIENT]]):
+            request = self._request(actor, Order(tasks.take(own, 1), x, told, shared))
+            columns.append(own)
+            replies.append(self._propose[actor](request))
+        return columns, replies
+
+    def propose(self, order: Order) -> tuple[tuple[Message, ...], Ints]:
+        columns, replies = self.send(order)
+        parts = [unpack(reply) for reply in collect(replies, CLIENT_ACTOR)]
+        if len(parts) == 1:
+            return parts[0]
+        messages, rows = zip(*parts, strict=True)
+        places = np.concatenate(columns).argsort()
+        try:
+            joined = [_joined(same, places) for same in zip(*messages, strict=True)]
+        except ValueError:
+            raise RunError(
+                "the method's messages have different shapes on different actors; "
+                "what a client sends must not depend on the others in its batch"
+            ) from None
+        return tuple(joined), _merged(rows, places)
+
+    def commit(self, verdict: Verdict) -> None:
+        tasks, whole, reply = verdict
+        if reply:  # the server may change these arrays before they are sent
+            reply = {name: np.array(vector) for name, vector in reply.items()}
+        for actor, own in group(self._owners[tasks[CLIENT]]):
+            self._verdicts[actor].append(Verdict(tasks[:2].take(own, 1), whole, reply))
+
+    def save(self, in_flight: Ints) -> Holding:
+        columns = self._columns(in_flight)
+        replies = [
+            actor.save.remote(self._request(number, in_flight.take(columns[number], 1)))
+            for number, actor in enumerate(self._actors)
+        ]
+        whole = Holding({}, {})
+        for ids, own in zip(self.members, columns, strict=True):
+            # One shard at a time, since the clients' state can be most of the memory.
+            part = unpack(collect(replies.pop(0), CLIENT_ACTOR))
+            _fill(whole.state, len(self._owners), ids, part.state)
+            _fill(whole.pending, in_flight.shape[1], own, part.pending)
+        return whole
+
+    def load(self, in_flight: Ints, holding: Holding) -> None:
+        replies = []
+        for actor, ids, own in zip(
+            self._actors, self.members, self._columns(in_flight), strict=True
+        ):
+            part = Holding(_rows(holding.state, ids), _rows(holding.pending, own))
+            replies.append(actor.load.remote(pack((in_flight.take(own, 1), part))))
+        collect(replies, CLIENT_ACTOR)
+
+    def _request(self, actor: int, matter: Any) -> bytes:
+        request = pack((self._verdicts[actor], matter))
+        self._verdicts[actor].clear()
+        return request
+
+    def _columns(self, tasks: Ints) -> list[Ints]:
+        """For every actor, which of the tasks are its own."""
+        found, none = dict(group(self._owners[tasks[CLIENT]])), np.zeros(0, np.int64)
+        return [found.get(actor, none) for actor in range(len(self._actors))]
+
+
+def _merged(arrays: Sequence[Any], places: Ints) -> Array:
+    return np.concatenate(arrays).take(places, 0)
+
+
+def _joined(messages: Sequence[Message], places: Ints) -> Message:
+    values = _merged([message.values for message in messages], places)
+    bits = _merged([message.bits for message in messages], places)
+    indices = [message.index for message in messages]
+    sparse = any(index is not None for index in indices)
+    return Message(values, _merged(indices, places) if sparse else None, bits, messages[0].dim)
+
+
+def _fill(whole: dict[str, Array], count: int, rows: Ints, part: dict[str, Array]) -> None:
+    for name, array in part.items():
+        if name not in whole:
+            whole[name] = np.empty((count, *array.shape[1:]), array.dtype)
+        whole[name][rows] = array
+
+
+def _rows(arrays: dict[str, Array], rows: Ints) -> dict[str, Array]:
+    return {name: array.take(rows, 0) for name, array in arrays.items()}
