@@ -7,12 +7,11 @@ import numpy as np
 from fedvr._arrays import Floats, Ints
 from fedvr._errors import InputError
 from fedvr._scenario.data import Split
-from fedvr.data import limits
 from fedvr.data.files import short_names
 from fedvr.data.sample import Matrix, Owners, Sample
 from fedvr.data.scaling import blocks, moments
 from fedvr.data.spelling import fold
-from fedvr.data.splits import DEFAULT_CLIENTS, SPLITS, Deal, by_owner
+from fedvr.data.splits import SPLITS, Deal, by_owner, count_clients
 
 
 @dataclass(frozen=True)
@@ -94,14 +93,7 @@ def deal(
     kind: str, split: Split, values: Floats, discrete: bool, rng: np.random.Generator, held: int
 ) -> Assignment:
     """Deal the training rows, of which `values` has a number each. `held` more are test rows."""
-    count = len(values)
-    clients = split.clients or (count if kind == "rows" else DEFAULT_CLIENTS)
-    if clients > count:
-        raise InputError(
-            f"split.clients is {clients}{'' if split.clients else ' by default'}, but the data has "
-            f"{count} rows{f' besides {held} test rows' if held else ''}; every client needs one"
-        )
-    limits.check_count(clients, limits.CLIENTS, "split.clients is {}")
+    clients = count_clients(split, len(values), held)
     return Assignment(*SPLITS[kind](Deal(values, discrete, clients, split, rng)))
 
 
@@ -126,24 +118,25 @@ def mirror(
 
 
 def match_clients(
-    own: Owners | None, count: int, names: tuple[str, ...], by_file: bool, notes: list[str]
+    own: Owners | None, count: int, owners: Owners, by_file: bool, notes: list[str]
 ) -> Assignment:
     """Give a test source's rows to the training clients of the same names."""
-    ids = np.full(count, len(names))
-    if own is not None and own.names is not None:
-        ours, theirs = names, own.names
+    nobody = owners.count
+    ids = np.full(count, nobody)
+    if own is not None and own.names and owners.names:
+        ours, theirs = owners.names, own.names
         if by_file and not set(ours) & set(theirs):  # train_a.csv and test_a.csv
             ours, theirs = short_names(ours, "_-"), short_names(theirs, "_-")
         number = {fold(name): place for place, name in enumerate(ours)}
         number |= {name: place for place, name in enumerate(ours)}
-        found = [number.get(name, number.get(fold(name), len(names))) for name in theirs]
-        ids = np.array(found)[own.ids]
-    if strays := int((ids == len(names)).sum()):
+        ids = np.array([number.get(name, number.get(fold(name), nobody)) for name in theirs])
+        ids = ids[own.ids]
+    if strays := int((ids == nobody).sum()):
         notes.append(
-            f"Test rows that name no training client count only in the overall figures: "
+            "Test rows that name no training client count only in the overall figures: "
             f"{strays:,} of {count:,}."
         )
-    return grouped(ids, len(names))
+    return grouped(ids, nobody)
 
 
 def main_direction(matrix: Matrix, train: Ints, rng: np.random.Generator) -> Floats:

@@ -38,14 +38,14 @@ def numbers_or_none(table: Stack, name: str, notes: list[str]) -> Floats | None:
     repeats = pc.value_counts(cells.filter(faults)).field("counts").to_numpy()
     common = faults.sum() >= max(3, 0.05 * (faults | numeric).sum())
     levels = kinds + word_kinds <= 10 and common and repeats.min() > 1  # 0, 1, 2, 3+
-    codes = word_kinds > _MANY and words.sum() > 0.05 * numeric.sum()  # 113803, PC 17599
+    codes = word_kinds > 5 and words.sum() > 0.1 * numeric.sum()  # 113803, PC 17599
     mostly_words = words.sum() > numeric.sum() and (kinds <= 10 or word_kinds > 5)
     if (levels and not matches(cells, AMBIGUOUS).any()) or codes or mostly_words:
         example = cells[int(faults.argmax())].as_py()
-        if not codes and (np.isfinite(values).any() or not words.any()):
+        if np.isfinite(values).any() or not words.any():
             notes.append(
-                f'Column "{name}" has numbers, but also text such as "{example:.40}", so each of '
-                "its values is a category; list it in data.categorical if that is meant."
+                f'Column "{name}" has numbers, but also text such as "{example:.40}", so it is '
+                "read as categories; if that is meant, list it in data.categorical."
             )
         return None
     raise not_a_number(table, name, faults, "or list the column in data.categorical or data.drop")

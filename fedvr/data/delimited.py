@@ -34,7 +34,7 @@ _Records = Iterator[tuple[int, Record]]
 
 def read_delimited(path: Path, hints: Hints) -> Sheet:
     text, guessed = decode(read_bytes(path), str(path), hints.encoding)
-    lines = text.split("\n")
+    lines = ["" if line.startswith("```") else line for line in text.split("\n")]
     notes = [_code_page_note(path, lines)] if guessed else []
     del text
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
@@ -45,12 +45,20 @@ def read_delimited(path: Path, hints: Hints) -> Sheet:
     if not head:
         raise InputError(f"{path} is empty; check that it is the right file")
     width = _width([record for _, record in head])
-    start, named = find_start([one for _, one in head], width, hints.header_names, hints.header)
+    start, named, sure = find_start(
+        [one for _, one in head], width, hints.header_names, hints.header
+    )
     for line, record in head[:start]:
         if not named and not is_remark(record, width):
             raise _ragged(path, line, record, width, last=False)
     if start:
         notes.append(f"{path.name}: the text above line {head[start][0]} was taken for a title.")
+    if not sure:
+        taken, other = ("the header", "false") if named else ("a row", "true")
+        notes.append(
+            f"{path.name}: line {head[start][0]} was taken for {taken}; if that is wrong, set "
+            f"data.header = {other}."
+        )
     header = head[start][1] if named else []
     names = _names(header, width, [record for _, record in head[start + 1 :]], path, head[start][0])
     rows = _rows(chain(head[start + named :], records), header, len(names), lines, path, notes)
@@ -207,8 +215,8 @@ def _ragged(path: Path, line: int, record: Record, width: int, last: bool) -> In
     elif last:
         way_out = "the file seems to be cut off, so fetch it again or complete the line"
     return InputError(
-        f'{path}, line {line}: there are {len(record)} cells, from "{record[0]:.40}" on, but the '
-        f"table has {width} columns; {way_out}"
+        f'{path}, line {line}: the number of cells, from "{record[0]:.40}" on, is {len(record)}, '
+        f"but other lines have {width}; {way_out}"
     )
 
 

@@ -15,8 +15,8 @@ _TITLE_LINES = 30
 
 def find_start(
     records: list[Record], width: int, names: Collection[str], header: bool | None
-) -> tuple[int, bool]:
-    """The place of the header or else of the first row, and whether it is a header.
+) -> tuple[int, bool, bool]:
+    """The place of the header or else of the first row, whether it is a header, and how surely.
 
     `records` are the file's first ones, stripped and not empty. Any of `names` marks the header.
     """
@@ -31,16 +31,21 @@ def find_start(
     numeric = _numeric_columns(records[len(records) // 2 :], width)
     first_row = next((i for i, one in enumerate(top) if _is_row(one, width, numeric)), len(top))
     if header is not False and any(hits[: first_row + 1]):
-        return hits.index(max(hits[: first_row + 1])), True
+        return (
+            max(range(len(top))[: first_row + 1], key=lambda i: (hits[i], _filled(top[i]))),
+            True,
+            True,
+        )
     # Titles and remarks fill fewer cells than the header under them.
     above = [_filled(one) if _is_wide(one, width) else 0 for one in top[:first_row]]
     if any(above):
         start = next(i for i, count in enumerate(above) if count >= max(above) - (width > 3))
     else:
         start = first_row if first_row < len(top) else 0
-    if header is None:
-        header = _is_header(records[start], records[start + 1 :], numeric)
-    return start, header
+    if header is not None:
+        return start, header, True
+    header = _is_header(records[start], records[start + 1 :], numeric)
+    return start, header, bool(numeric) and not (header and any(map(_is_number, records[start])))
 
 
 def is_remark(record: Record, width: int) -> bool:
@@ -94,7 +99,9 @@ def _is_header(record: Record, below: list[Record], numeric: list[int]) -> bool:
     if numeric:
         cells = [record[position] for position in numeric if position < len(record)]
         texts = sum(map(_is_text, cells))
-        return texts > 0 and (texts >= sum(map(_is_number, cells)) or not _recurs(record, below))
+        rising = all(map(str.isdecimal, counted)) and counted == sorted(set(counted), key=int)
+        years = rising and not _recurs(record, below)  # site,2023,2024,outcome
+        return texts > 0 and (texts >= sum(map(_is_number, cells)) or years)
     return not _recurs(record, below)
 
 

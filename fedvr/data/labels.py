@@ -17,11 +17,15 @@ _FEW = 100  # whole numbers with more distinct values than this are taken for ta
 
 
 def encode_labels(
-    sample: Sample, test: Sample | None, data: Data, task: Task
+    sample: Sample, test: Sample | None, data: Data, task: Task, notes: list[str]
 ) -> tuple[Floats, Floats, tuple[str, ...] | None]:
     """Both samples' labels as numbers, and the classes' names unless the task is a regression."""
     assert sample.labels is not None
     numbers, classes = _encode(sample.labels, data, task, sample.origin)
+    if classes and sample.labels.dtype == object and len(numbers) > 10 * len(classes):
+        lone = [classes[place] for place in np.flatnonzero(np.bincount(numbers.astype(int)) == 1)]
+        if lone:
+            notes.append(f"Check the spelling of labels that only one row has: {listing(lone)}.")
     if test is None or test.labels is None:
         return numbers, np.empty(0), classes
     if sample.labels.dtype.kind == test.labels.dtype.kind == "f":
@@ -51,7 +55,9 @@ def _encode(
         numbers, names = _cut(labels, data.threshold, origin)
     elif data.positive is not None:
         numbers, names = _one_against_rest(labels, data.positive, origin)
-    elif numeric and (task == "regression" or (task == "any" and not _are_classes(labels))):
+    elif numeric and (
+        task == "regression" or (task == "any" and not (data.classes or _are_classes(labels)))
+    ):
         return labels, None
     else:
         names, numbers = distinct(labels)

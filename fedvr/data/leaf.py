@@ -1,6 +1,7 @@
 """LEAF's JSON layout: `{"users": [...], "user_data": {user: {"x": rows, "y": labels}}}`."""
 
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from fedvr.data.text import glimpse, read_text
 
 
 def is_leaf(path: Path, start: bytes) -> bool:
-    return glimpse(start).lstrip().startswith(("{", "[{", "[\n", "[["))
+    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[\[{])', glimpse(start)))
 
 
 def read_leaf(path: Path, hints: Hints) -> Sample:

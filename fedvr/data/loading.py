@@ -62,7 +62,7 @@ def load(data: Data, split: Split, *, seed: int, task: Task, intercept: bool) ->
         if other:
             other = roles.align(other, recipe["table"], names)
             other = roles.separate(other, recipe["table"], as_text, notes)
-    labels, test_labels, classes = encode_labels(sample, other, data, task)
+    labels, test_labels, classes = encode_labels(sample, other, data, task, notes)
 
     kind = assigning.resolve_kind(split, sample, notes)
     owners = assigning.natural_clients(kind, split, sample, notes)
@@ -103,12 +103,11 @@ def load(data: Data, split: Split, *, seed: int, task: Task, intercept: bool) ->
         dealt = assigning.deal(kind, split, values, discrete, rng, len(sample) - len(kept))
         tested = test and assigning.mirror(dealt, values, test.values(direction), rng)
     else:
-        clients = int(owners.ids.max()) + 1
-        dealt = assigning.grouped(owners.ids[kept], clients)
-        tested = None if held is None else assigning.grouped(owners.ids[held], clients)
-        if other and owners.names:
+        dealt = assigning.grouped(owners.ids[kept], owners.count)
+        tested = None if held is None else assigning.grouped(owners.ids[held], owners.count)
+        if other:
             own = assigning.own_clients(kind, other)
-            tested = assigning.match_clients(own, len(other), owners.names, kind == "files", notes)
+            tested = assigning.match_clients(own, len(other), owners, kind == "files", notes)
 
     test_rows = test.finished(tested, recipe) if test and tested else None
     rows = train.finished(dealt, recipe, reuse=sample.disposable)

@@ -56,7 +56,8 @@ def detect_notation(columns: list[pa.ChunkedArray], delimiter: str) -> Notation:
     bare = pc.utf8_trim(cells.combine_chunks(), "%$€£¥ \xa0")
     seen = [mark for mark, count in _witnesses(bare).items() if count]
     if len(seen) == 1:
-        return Notation(seen[0], "seen")
+        # Without semicolons, a cell such as "1,2" is too weak a reason to read 1.234 as 1234.
+        return Notation(seen[0], "seen" if seen == ["."] or delimiter == ";" else "assumed")
     # Semicolons come from places where 1.234 is more than a thousand.
     return Notation(None if delimiter == ";" else ".")
 
@@ -97,7 +98,9 @@ def _readable(cells: pa.Array, notation: Notation) -> tuple[str, Array]:
     """The column's decimal mark, and the cells that can be read with it beyond doubt."""
     mark, known = notation.mark, notation.basis != "assumed"
     if notation.basis != "given" and any((own := _witnesses(cells)).values()):
-        mark, known = max(own, key=own.__getitem__), not all(own.values())
+        usual = max(own, key=own.__getitem__)
+        if mark in (None, usual) or own[usual] > 1:  # One cell does not outvote its file.
+            mark, known = usual, not all(own.values())
     if mark is None:
         return ".", matches(cells, r"^[+-]?\d+([eE][+-]?\d+)?$")
     plain, grouped = matches(cells, _plain(mark)), matches(cells, _grouped(mark))

@@ -22,6 +22,7 @@ from scipy.sparse import issparse
 
 from fedvr._errors import InputError
 from fedvr._scenario.data import locate
+from fedvr.data.arrays import to_matrix
 from fedvr.data.indices import shifted
 from fedvr.data.sample import Hints, Matrix, Sample
 from fedvr.data.scaling import gather, scale
@@ -109,7 +110,12 @@ def encode(sample: Sample, recipe: dict[str, Any], what: str, notes: list[str]) 
 
 
 def _only_numbers(sample: Sample) -> Matrix:
-    from fedvr.data.arrays import to_matrix
+    from fedvr.data.columns import not_a_number
 
-    table = sample.inputs
-    return to_matrix(np.column_stack([table.numbers(n)[0] for n in table.names]), sample.origin)
+    table, columns = sample.inputs, []
+    for name in table.names:
+        values, faults = table.numbers(name)
+        if faults.any():
+            raise not_a_number(table, name, faults, "or remove the column")
+        columns.append(values)
+    return to_matrix(np.column_stack(columns), sample.origin)

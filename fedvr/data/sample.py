@@ -18,6 +18,10 @@ class Owners:
     names: tuple[str, ...] | None = None
     """By id. Generated clients have none."""
 
+    @property
+    def count(self) -> int:
+        return len(self.names) if self.names else int(self.ids.max()) + 1
+
 
 @dataclass(frozen=True)
 class Sample:

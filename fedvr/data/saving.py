@@ -36,7 +36,8 @@ def _write(source: Any, key: str, stem: Path) -> str:
     arrays: dict[str, Any] = {"X": rows}
     if not isinstance(rows, np.ndarray):
         arrays = {name: getattr(rows, name) for name in ("data", "indices", "indptr", "shape")}
-    np.savez(path := stem.with_suffix(".npz"), **(arrays | vectors))
+    arrays |= vectors
+    np.savez(path := stem.with_suffix(".npz"), **arrays)
     return path.name
 
 

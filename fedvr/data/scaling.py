@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, hstack, issparse
 
 from fedvr._arrays import Floats, Ints
+from fedvr._errors import InputError
 from fedvr.data.limits import check_memory
 from fedvr.data.sample import Matrix
 
@@ -65,6 +66,7 @@ def learn_scaling(matrix: Matrix, rows: Ints, normalize: str, notes: list[str]) 
     }
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def moments(matrix: Matrix, rows: Ints) -> tuple[Floats, Floats]:
     """Each column's mean and standard deviation over these rows; 1 for a constant's deviation."""
     count, width = len(rows), matrix.shape[1]
@@ -80,11 +82,18 @@ def moments(matrix: Matrix, rows: Ints) -> tuple[Floats, Floats]:
         zeros = count - np.bincount(chosen.indices, minlength=width)
         squares = np.bincount(chosen.indices, (chosen.data - mean[chosen.indices]) ** 2, width)
         squares = squares + zeros * mean**2
-    deviation = np.sqrt(squares / count)
+    deviation = _root(squares / count)
     # Rounding in the mean leaves a constant column a tiny deviation.
     return np.asarray(mean), np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
 
 
+def _root(squares: Any) -> Floats:
+    if not np.isfinite(squares).all():
+        raise InputError("the data has values too large to square, above 1e150; rescale them")
+    return np.sqrt(squares)
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def scale(rows: Matrix, recipe: dict[str, Any]) -> Matrix:
     """Normalise what `gather` made, in place where possible. The intercept stays 1."""
     width, normalize = recipe["features"], recipe["normalize"]
@@ -97,14 +106,14 @@ def scale(rows: Matrix, recipe: dict[str, Any]) -> Matrix:
         real = rows.indices < width
         if normalize == "rows":
             owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-            divisors = np.sqrt(np.bincount(owners, rows.data**2 * real, rows.shape[0]))[owners]
+            divisors = _root(np.bincount(owners, rows.data**2 * real, rows.shape[0]))[owners]
         else:
             divisors = np.append(recipe["scale"], 1.0)[rows.indices]
         np.divide(rows.data, divisors, out=rows.data, where=real & (divisors > 0))
     elif normalize == "rows":
         for block in blocks(rows):
             part = rows[block, :width]
-            lengths = np.sqrt(np.square(part).sum(axis=1, keepdims=True))
+            lengths = _root(np.square(part).sum(axis=1, keepdims=True))
             part /= np.where(lengths > 0, lengths, 1.0)
     else:
         rows[:, :width] -= np.asarray(recipe["mean"] or 0.0)

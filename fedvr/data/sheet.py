@@ -1,7 +1,9 @@
 """One table's cells, which a column is read from as numbers or as text."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -33,7 +35,7 @@ class Sheet:
     def __len__(self) -> int:
         return len(self.places)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return self.cells.column_names
 
@@ -90,7 +92,7 @@ def distinct_names(names: list[str]) -> list[str]:
     """Names for every column: `column 3` where there is none, `age (2)` for a second `age`."""
     taken: dict[str, None] = {}
     for position, name in enumerate(names):
-        first = name = " ".join(name.split()) or f"column {position}"
+        first = name = " ".join(unicodedata.normalize("NFC", name).split()) or f"column {position}"
         copy = 1
         while name in taken:
             copy += 1

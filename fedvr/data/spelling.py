@@ -1,6 +1,7 @@
-"""Telling labels, categories and clients apart, whatever their letter case and spacing."""
+"""Telling labels, categories and clients apart, however they are spelt."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,8 +20,10 @@ def spell(value: Any) -> str:
 
 
 def fold(text: str) -> str:
-    """What two spellings of one name have in common."""
-    return " ".join(text.split()).casefold()
+    """A name without its letter case, extra spaces, Unicode form and closing full stop."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u200b", "")
+    return " ".join(text.split()).casefold().removesuffix(".")
 
 
 def counting_order(text: str) -> tuple[list[Any], str]:

@@ -8,8 +8,9 @@ import numpy as np
 from fedvr._arrays import Floats, Ints
 from fedvr._errors import InputError
 from fedvr._scenario.data import Split
+from fedvr.data import limits
 
-DEFAULT_CLIENTS = 10
+_DEFAULT_CLIENTS = 10
 _BANDS = 10  # a continuous value counts as this many classes, by quantile
 
 
@@ -27,6 +28,18 @@ class Deal:
 
     def __len__(self) -> int:
         return len(self.values)
+
+
+def count_clients(split: Split, rows: int, held: int = 0) -> int:
+    """How many clients `rows` training rows are dealt to. `held` more are test rows."""
+    clients = split.clients or (rows if split.kind == "rows" else _DEFAULT_CLIENTS)
+    if clients > rows:
+        raise InputError(
+            f"split.clients is {clients}{'' if split.clients else ' by default'}, but the data has "
+            f"{rows} rows{f' besides {held} test rows' if held else ''}; every client needs one"
+        )
+    limits.check_count(clients, limits.CLIENTS, "split.clients is {}")
+    return clients
 
 
 def even_offsets(rows: int, parts: int) -> Ints:

@@ -19,7 +19,7 @@ from fedvr._random import generator
 from fedvr._scenario.data import Data, Split
 from fedvr.data import limits
 from fedvr.data.sample import Owners, Sample
-from fedvr.data.splits import DEFAULT_CLIENTS, even_offsets
+from fedvr.data.splits import count_clients, even_offsets
 
 _BLOCK = 1 << 18  # numbers drawn at a time; changing it changes the data
 
@@ -100,7 +100,7 @@ def generate(data: Data, split: Split, seed: int) -> Sample:
         f"{count:,} synthetic rows of {features:,} features",
         "lower data.rows or data.features",
     )
-    clients = min(count, split.clients or (count if split.kind == "rows" else DEFAULT_CLIENTS))
+    clients = count_clients(split, count)
     owners = np.repeat(np.arange(clients), np.diff(even_offsets(count, clients)))
     rows = np.empty((count, features))
     labels = GENERATORS[name](data, rows, owners, generator(seed, "synthetic data"))

@@ -1,6 +1,7 @@
 """The one place where bytes become text."""
 
 import codecs
+import re
 from pathlib import Path
 
 from fedvr._errors import InputError
@@ -14,6 +15,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_STRAY = re.compile("[\udc80-\udcff]")
 
 
 def read_text(path: str | Path, encoding: str | None = None) -> str:
@@ -69,6 +71,11 @@ def _marked(raw: bytes) -> str | None:
 
 
 def _legacy(raw: bytes, origin: str, encoding: str | None) -> str:
+    if encoding is None:
+        # UTF-8 with a few bytes from an old editor keeps the letters that are right.
+        text = raw.decode("utf-8", "surrogateescape")
+        if 2 * len(_STRAY.findall(text)) < len(text) - len(text.encode("ascii", "ignore")):
+            return _STRAY.sub(lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text)
     try:
         return raw.decode(encoding or "cp1252")
     except LookupError:
