@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from fedvr._running.api import load, resume, run
     from fedvr._scenario.scenario import Scenario
     from fedvr.compressors.user import Compressor
-    from fedvr.methods.base import Method
+    from fedvr.methods.base import Method, Plan
     from fedvr.problems.user import Loss
     from fedvr.results.result import Result
 
@@ -23,6 +23,7 @@ __all__ = [
     "InputError",
     "Loss",
     "Method",
+    "Plan",
     "Result",
     "RunError",
     "Scenario",
@@ -37,6 +38,7 @@ _HOMES = {
     "Compressor": "compressors.user",
     "Loss": "problems.user",
     "Method": "methods.base",
+    "Plan": "methods.base",
     "Result": "results.result",
     "Scenario": "_scenario.scenario",
     "load": "_running.api",

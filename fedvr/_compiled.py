@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from fedvr._kernel_cache import harden
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Multiply-adds that repay waking one more thread.
@@ -32,24 +34,8 @@ def bare_kernel(function: _Function) -> _Function:
 
 def _compile(function: _Function, **options: bool) -> _Function:
     compiled = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
-    # Numba watches only a kernel's own file, so an edit of a kernel that it imports would leave
-    # the old machine code in use. Its stamp therefore takes in theirs.
-    if index := _cache_index(compiled):
-        imported = {
-            repr(other._source_stamp)
-            for value in function.__globals__.values()
-            if (other := _cache_index(value)) and value.__module__ != function.__module__
-        }
-        if imported:
-            index._source_stamp = (index._source_stamp, sorted(imported))
+    harden(compiled)
     return cast(_Function, compiled)
-
-
-def _cache_index(value: object) -> Any:
-    if not isinstance(value, numba.core.dispatcher.Dispatcher):
-        return None
-    index = getattr(value._cache, "_cache_file", None)
-    return index if hasattr(index, "_source_stamp") else None
 
 
 def limit_threads(count: int) -> None:

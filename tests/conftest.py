@@ -24,3 +24,33 @@ def shared_data(repository):
     if not folder.is_dir():
         pytest.skip("the real data sets are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def small():
+    """A heterogeneous problem that converges in a few hundred rounds."""
+    return {
+        "data": {"source": "sklearn:wine", "normalize": "standardize", "positive": 0},
+        "split": {"kind": "sorted", "clients": 12},
+        "model": {"loss": "logistic", "l2": 0.5},
+        "method": {"uplink": "rand-k:5"},
+        "schedule": {"participants": 4},
+        "stop": {"rounds": 60},
+        "record": {"plot": False},
+    }
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """Runs `fedvr` in this process, in an empty folder: (exit status, stdout, stderr)."""
+    from fedvr._cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["fedvr", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code or 0, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("FEDVR_TRACEBACK", raising=False)
+    return run

@@ -75,7 +75,8 @@ class Recording:
         summary |= unheard(job, outcome)
         broken = job.guarantee.broken if job.guarantee else ()
         caveats = [f"The bound is not proven here. {sentence}" for sentence in broken]
-        summary["warnings"] = [*job.problem.data.notes, *summary["warnings"], *caveats]
+        notes = [*job.problem.data.notes, *job.problem.loss.notes]
+        summary["warnings"] = [*notes, *summary["warnings"], *caveats]
         ended, now = self.history.tasks(), outcome.row["sim_seconds"]
         whole = job.settings.record.events or len(ended) < SAMPLE_TASKS
         tasks = tasks_table(job, ended, outcome.in_flight[: None if whole else 0], now)

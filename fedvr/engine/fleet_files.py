@@ -134,16 +134,18 @@ def _read_columns(
         if name not in cells:
             raise InputError(f'{path} has no column "{name}"; {suggest(name, cells)}')
     spellings = {plain(name): key for name, key in ({k: k for k in known} | _ALIASES).items()}
+    if renamed:
+        cells = {name: cells[name] for name in cells if name in renamed or plain(name) in spellings}
+    meanings = {name: _split_header((renamed or {}).get(name, name), spellings) for name in cells}
+    if all(re.fullmatch(r"column \d+|[\d.].*", name) for name in cells):
+        raise InputError(f"{path} has no header; name its columns from {', '.join(known)}")
     columns: dict[str, _Column] = {}
-    for header, values in cells.items():
-        key, unit = _split_header((renamed or {}).get(header, header), spellings)
+    for header, (key, unit) in meanings.items():
         if key in columns:
             raise InputError(f"{path} has two columns for {key}; keep one")
         if key in known:
-            columns[key] = _Column(f'{path}, column "{header}"', unit, values)
-        elif re.fullmatch(r"column \d+", header) and len(columns) == 0 and header != "column 0":
-            raise InputError(f"{path} has no header; name its columns from {', '.join(known)}")
-        elif header in (renamed or cells) and not _is_remark(header, values):
+            columns[key] = _Column(f'{path}, column "{header}"', unit, cells[header])
+        elif not _is_remark(header, cells[header]):
             raise InputError(f'{path} has the unknown column "{header}"; {suggest(key, known)}')
     return columns
 

@@ -83,7 +83,7 @@ class Clients:
         batch = 0 if exact else self._holdings.batch
         self._rows.append(batch)
         return self._holdings.shard.gradients(
-            self._positions, x, batch=batch, draws=self._minibatch(step) if batch else None
+            self._positions, x, batch=batch, draws=self._row_draws(step)
         )
 
     def compress_gradient(self, operator: Operator, minus: str | None = None) -> Message:
@@ -96,7 +96,7 @@ class Clients:
             self._positions,
             self.x,
             batch=batch,
-            draws=self._minibatch(0) if batch else None,
+            draws=self._row_draws(0),
             index=index,
             shift=None if minus is None else holdings.state[minus],
         )
@@ -109,7 +109,8 @@ class Clients:
         self._rows.append(-rows.shape[1])
         return self._holdings.shard.row_gradients(self._positions, x, rows, weights)
 
-    def _minibatch(self, step: int) -> Draws:
+    def _row_draws(self, step: int) -> Draws:
+        """For the choice of a minibatch, and for a network's dropout."""
         draws = self.draws
         return Draws(draws.keys, draws.clients, draws.shared, _MINIBATCH + step)
 

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo test lint bench reference
+
+demo: .venv/installed
+	$(BIN)/fedvr run quickstart
+
+test: .venv/installed
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# DATA is a folder with the LIBSVM files a9a and news20.bz2; without it they are downloaded.
+bench: .venv/installed .venv-flower/installed
+	$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA)) $(ONLY)
+
+reference: .venv/installed
+	$(BIN)/python docs/reference.py > docs/scenario.md
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fedvr needs Python 3.11 or later; name one, as in: make demo PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[test]'
+	touch $@
+
+.venv/installed-lint: .venv/installed
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[lint]'
+	touch $@
+
+# Flower pins its own Ray, and so gets its own environment.
+.venv-flower/installed: benchmarks/flower/requirements.txt
+	$(PYTHON) -m venv .venv-flower
+	.venv-flower/bin/pip install --quiet -r $<
+	touch $@

@@ -1,0 +1,104 @@
+import pytest
+
+import fedvr
+from fedvr._scenario.files import shipped
+from fedvr._scenario.overrides import parse_assignments
+
+CLEAN = """# Größe
+[data]
+source = "sklearn:iris"
+[method]
+name = "diana-pp"
+uplink = "rand-k:2"
+[[devices]]
+up = "10 Mbit/s"
+latency = "50 ms"
+[stop]
+rounds = 5
+"""
+
+
+def outcome(path):
+    summary = fedvr.run(path).summary
+    return summary["objective"], summary["sim_seconds"]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.replace(" = ", "\xa0= ").encode(),
+        CLEAN.replace('= "', "= “").replace('"', "”").encode(),
+        CLEAN.upper().encode(),
+        CLEAN.replace("diana-pp", "DIANA_PP").replace("rand-k", "randk").encode(),
+        CLEAN.replace(" Mbit/s", "Mbps").replace(" ms", "ms").encode(),
+    ],
+)
+def test_a_scenario_as_people_save_it_gives_the_same_run(tmp_path, saved):
+    (tmp_path / "clean.toml").write_text(CLEAN, "utf-8")
+    (tmp_path / "saved.toml").write_bytes(saved)
+    assert outcome(tmp_path / "saved.toml") == outcome(tmp_path / "clean.toml")
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("up = 10 Mbit/s", "double quotes"),
+        ("jitter = 0,25", "decimal point"),
+        ('table = "C:\\data\\phones.csv"', "write paths with /"),
+        ("audit = True", "lower case"),
+    ],
+)
+def test_a_syntax_error_names_its_line_and_the_way_out(tmp_path, line, hint):
+    (tmp_path / "run.toml").write_text(f"[[devices]]\n{line}\n")
+    with pytest.raises(fedvr.InputError, match=f"run.toml, line 2: .*{hint}"):
+        fedvr.Scenario(tmp_path / "run.toml")
+
+
+def test_overrides_enter_lists_merge_tables_and_remove_keys():
+    values = ["devices.slow.jitter=1", "devices[1].loss=5%", "stop.distance=", "wire.float=64"]
+    changed = fedvr.Scenario("quickstart", parse_assignments(values) | {"model": {"l1": 0.1}})
+    tables = changed.to_dict()
+    assert [(group["jitter"], group["loss"]) for group in tables["devices"]] == [(1, 0), (0, 0.05)]
+    assert tables["stop"] == {"rounds": 20_000}
+    assert (tables["model"]["l1"], tables["model"]["l2"], tables["wire"]["float"]) == (
+        0.1,
+        0.01,
+        64,
+    )
+
+
+def test_overrides_leave_the_original_alone(small):
+    before = repr(small)
+    changed = fedvr.Scenario(small, {"method.uplink": "natural", "devices.0.loss": 0.1})
+    assert changed.to_dict()["devices"][0]["loss"] == 0.1
+    assert repr(small) == before
+
+
+def test_paths_start_at_the_file_but_typed_ones_at_the_current_folder(tmp_path, monkeypatch):
+    (tmp_path / "inner").mkdir()
+    (tmp_path / "inner/run.toml").write_text('[data]\nsource = "a.csv"')
+    (tmp_path / "b.csv").touch()
+    monkeypatch.chdir(tmp_path)
+    for typed, expected in [([], "inner/a.csv"), (["data.source=b.csv"], "b.csv")]:
+        scenario = fedvr.Scenario("inner/run.toml", parse_assignments(typed))
+        assert scenario.to_dict()["data"]["source"] == str(tmp_path / expected)
+
+
+@pytest.mark.parametrize("name", [name for name in shipped() if "compare" not in name])
+def test_shipped_scenarios_reach_their_targets_and_switch_schedules(name):
+    result = fedvr.run(name)
+    assert (result.status, result.summary["warnings"]) == ("reached", [])
+    for mode in ("sync", "deadline", "async"):
+        short = fedvr.run(name, overrides={"schedule.mode": mode, "stop.rounds": 20})
+        assert short.summary["objective"] < short.metrics["objective"][0].as_py()
+
+
+def test_the_convolutional_example_passes_95_percent(repository):
+    pytest.importorskip("torch")
+    result = fedvr.run(repository / "examples/digits-cnn.toml", overrides={"stop.accuracy": 0.951})
+    assert result.summary["test_accuracy"] > 0.95
+    assert result.summary["staleness_max"] > 0
