@@ -10,17 +10,22 @@ from pydantic import Field
 from fedvr._errors import InputError
 from fedvr._scenario.quantities import Count, Share
 from fedvr._scenario.section import Section
-from fedvr.methods.base import Method, Setup
+from fedvr.methods.base import Setup
+from fedvr.methods.sampled import Sampled
 
 
-class BlockMethod(Method):
+class Blocks(Section):
+    blocks: Count | None = None
+    """m. Default: 1/τ, or else one block for each participant; at most the model's size."""
+    tau: Annotated[Share, Field(gt=0)] | None = None
+    """τ, the share of the blocks that a client sends. Default: one block."""
+
+
+class BlockMethod(Sampled):
     """Its uplink is the sampled blocks, scaled by 1/τ, and then `method.uplink`."""
 
-    class Options(Section):
-        blocks: Count | None = None
-        """m. Default: 1/τ, or else one block for each participant; at most the model's size."""
-        tau: Annotated[Share, Field(gt=0)] | None = None
-        """τ, the share of the blocks that a client sends. Default: one block."""
+    class Options(Blocks):
+        pass
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -30,6 +35,13 @@ class BlockMethod(Method):
     @classmethod
     def _sketch(cls, options: Any, dim: int, participants: int) -> str:
         return "blocks:{}/{}".format(*block_counts(options, dim, participants))
+
+
+class Unscaled(BlockMethod):
+    """A method whose paper does not rescale the blocks: its step is γτ times the estimate."""
+
+    def _reach(self) -> float:
+        return self.tau * super()._reach()
 
 
 def block_counts(options: Any, dim: int, participants: int) -> tuple[int, int]:

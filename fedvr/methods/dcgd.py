@@ -9,24 +9,18 @@ step size is 1/A of Theorem 4.1 in Gorbunov, Hanzely and Richtárik's unified th
 
 from typing import TYPE_CHECKING
 
-from fedvr.compressors.message import Message
-from fedvr.methods.base import Method
-from fedvr.methods.clients import Clients
+from fedvr.methods.analysis import UNIFIED
 from fedvr.methods.gains import gains, smoothness
-from fedvr.methods.server import Inbox, Server
+from fedvr.methods.sgd import Memoryless
 
 if TYPE_CHECKING:
     from fedvr.problems.facts import Facts
 
 
-class Dcgd(Method):
+class Dcgd(Memoryless):
     """Compressed gradients with no shifts; it stalls on heterogeneous data."""
+
+    _source = f"{UNIFIED}, Theorem 4.1"
 
     def default_stepsize(self, facts: "Facts") -> float:
         return 1 / (smoothness(self, facts) * (1 + 2 * gains(self)[0]))
-
-    def propose(self, clients: Clients) -> Message:
-        return clients.compress_gradient(self.uplink)
-
-    def step(self, server: Server, inbox: Inbox) -> None:
-        server.move(self.prox(server.x - self.stepsize * inbox.mean(), self.stepsize))

@@ -4,75 +4,62 @@
     server:         g = h + (1/N) Σ c_m;      h += (1/M) Σ c_m / (1+ω)
                     x += R(prox(x − γg) − x) / (1+ω_R)
 
-It converges linearly to the optimum, however different the clients are. The printed algorithm
-leaves out the sampling operator's factor M/N; this is the method that the theorem is about.
+This is MURANA with U = C. It converges linearly to the optimum, however different the clients are,
+and with local minibatches to a neighbourhood. The printed algorithm leaves out the sampling
+operator's factor M/N; this is the method that the theorem is about.
 """
 
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from fedvr._arrays import Array, Floats
 from fedvr.compressors.message import Message
+from fedvr.methods.analysis import MURANA
 from fedvr.methods.base import Method
 from fedvr.methods.clients import Clients
-from fedvr.methods.gains import B, gains, smoothness
+from fedvr.methods.murana import Balance, Template
+from fedvr.methods.sampled import ANY_SAMPLING
 from fedvr.methods.server import Inbox, Server
 
-if TYPE_CHECKING:
-    from fedvr.problems.facts import Facts
 
-
-class DianaPP(Method):
+class DianaPP(Template):
     """Compressed gradient differences from a sample of the clients."""
 
-    def default_stepsize(self, facts: "Facts") -> float:
-        average, offset = gains(self)
-        return 1 / (
-            smoothness(self, facts) * (max(1 - (1 + B) * offset, 0) + (1 + B) ** 2 * average)
-        )
+    _source = f"{MURANA}, Theorem 6"
+    _samplings = ANY_SAMPLING
 
-    def prepare(self, facts: "Facts") -> None:
-        self.shift_rate = 1 / (1 + self.uplink.omega) if self.uplink.unbiased else 1.0
-
-    def server_state(self, x: Floats) -> dict[str, Any]:
-        return {"shift": np.zeros(self.dim)}
-
-    def client_state(self, x: Floats, count: int) -> dict[str, Array]:
-        return {"shift": np.zeros((count, self.dim))}
-
-    def propose(self, clients: Clients) -> Message:
-        return clients.compress_gradient(self.uplink, minus="shift")
-
-    def commit(self, clients: Clients, *messages: Message) -> None:
-        clients.add("shift", messages[0], self.shift_rate)
-
-    def step(self, server: Server, inbox: Inbox) -> None:
-        gradient = server.state.shift + inbox.mean()
-        server.state.shift += self.shift_rate / self.client_count * inbox.sum()
-        server.move(self.prox(server.x - self.stepsize * gradient, self.stepsize))
+    class Options(Balance):
+        pass
 
 
 class Diana(DianaPP):
     """DIANA-PP with every client in every round."""
 
     needs_everyone = True
+    _source = f"{MURANA}, Theorem 5"
+    _samplings = ("nice",)
     _instead = "diana-pp"
 
 
-class GradientDescent(Method):
+class GradientDescent(Template):
     """Proximal gradient descent: every client sends its whole gradient."""
 
     schedules = ("sync",)
     uplink_accepts = "none"
     needs_everyone = needs_replies = True
+    _source = f"{MURANA}, Theorem 3 with identity operators"
     _instead = "dcgd"
 
-    def default_stepsize(self, facts: "Facts") -> float:
-        return 1 / smoothness(self, facts)
+    # With C = U = Id the shifts cancel out of the step, so none are stored.
+    def server_state(self, x: Floats) -> dict[str, Any]:
+        return {}
+
+    def client_state(self, x: Floats, count: int) -> dict[str, Array]:
+        return {}
 
     def propose(self, clients: Clients) -> Message:
         return clients.compress_gradient(self.uplink)
 
     def step(self, server: Server, inbox: Inbox) -> None:
         server.move(self.prox(server.x - self.stepsize * inbox.mean(), self.stepsize))
+
+    _lyapunov = Method._lyapunov

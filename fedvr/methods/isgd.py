@@ -1,35 +1,138 @@
-"""ISGD (Mishchenko, Hanzely and Richtárik, Algorithm 3 and Theorem 4).
+"""IBCD, ISGD and their baseline CD (Mishchenko, Hanzely and Richtárik, Algorithms 1 and 3).
 
-    x = x − γ (1/n) Σ (g_i)_U
+    x = x − γ (1/n) Σ (g_i)_U,   where g_i is ∇f_i(x), or in ISGD a stochastic gradient
 
-The blocks are not rescaled by 1/τ. At a fixed step it reaches a neighbourhood of the optimum.
+The blocks are not rescaled by 1/τ. At a fixed step IBCD and ISGD reach a neighbourhood (Lemma 7),
+and IBCD the optimum if every ∇f_i(x*) = 0 (Theorem 1). With decreasing steps, a weighted mean of
+ISGD's iterates converges like 1/t (Theorem 4). In CD all clients draw the same blocks, so it
+reaches the optimum, but 1/τ times more slowly than gradient descent.
 """
 
-from typing import TYPE_CHECKING
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
+from fedvr._arrays import Array, Floats
+from fedvr._errors import InputError
 from fedvr.compressors.message import Message
-from fedvr.methods.blocks import BlockMethod
+from fedvr.methods import assumptions
+from fedvr.methods.analysis import BLOCKS, UNIFIED, Analysis, Unified, bregman, squared_distance
+from fedvr.methods.blocks import Blocks, Unscaled
 from fedvr.methods.clients import Clients
-from fedvr.methods.gains import smoothness
+from fedvr.methods.gains import Variance, smoothness
+from fedvr.methods.guarantee import Guarantee, Sublinear
 from fedvr.methods.server import Inbox, Server
+from fedvr.methods.sgd import Memoryless
 
 if TYPE_CHECKING:
     from fedvr.problems.facts import Facts
 
 
-class Isgd(BlockMethod):
-    """Independent blocks of stochastic gradients."""
-
+class BlockDescent(Unscaled, Memoryless):
     def default_stepsize(self, facts: "Facts") -> float:
         spread = self.tau * self.uplink.omega  # 1 − τ, and more if the blocks are compressed too
         return 1 / (2 * smoothness(self, facts) * (self.tau + 2 * spread / self.participants))
-
-    def propose(self, clients: Clients) -> Message:
-        return clients.compress_gradient(self.uplink)
 
     def step(self, server: Server, inbox: Inbox) -> None:
         length = self.stepsize * self.tau  # undoes the compressor's 1/τ
         server.move(self.prox(server.x - length * inbox.mean(), length))
 
-    def _reach(self) -> float:
-        return self.tau * super()._reach()
+    def _analysis(self, facts: "Facts") -> Analysis:
+        return self._constants(facts).analysis(self, facts, self.tau)
+
+
+class Ibcd(BlockDescent):
+    """Independent blocks of full gradients."""
+
+    has_prox = False
+    _source = f"{BLOCKS}, Theorem 1 and Lemma 7"
+    _takes_batch = False
+
+    def _analysis(self, facts: "Facts") -> Analysis:
+        analysis = super()._analysis(facts)
+        if not analysis.noise:
+            return analysis
+        return replace(analysis, broken=tuple(assumptions.of_interpolation(facts)))
+
+
+class CoordinateDescent(BlockDescent):
+    """Block coordinate descent: every client sends the same blocks."""
+
+    schedules = ("sync",)
+    uplink_accepts = "none"
+    has_prox = False
+    needs_everyone = needs_replies = True
+    _source = f"{UNIFIED}, Theorem 4.1"
+    _exact = True
+    _takes_batch = False
+    _instead = "ibcd"
+
+    def default_stepsize(self, facts: "Facts") -> float:
+        return 1 / facts.smoothness
+
+    def propose(self, clients: Clients) -> Message:
+        clients.draws = clients.draws.common()
+        return clients.compress_gradient(self.uplink)
+
+    def _variance(self, facts: "Facts") -> Variance:
+        return Variance(self.uplink.omega, 0.0)  # equal errors do not average out
+
+    def _constants(self, facts: "Facts") -> Unified:
+        return Unified(A=facts.smoothness / self.tau)
+
+
+class Isgd(BlockDescent):
+    """Independent blocks of stochastic gradients."""
+
+    _source = f"{BLOCKS}, Theorem 4 and Lemma 7"
+
+    class Options(Blocks):
+        decreasing: bool = False
+        """Take the steps γ_t = 1/(1/γ + μτt/4), and report the mean of the iterates with weights
+        1/γ_t. This needs strong convexity."""
+
+    def prepare(self, facts: "Facts") -> None:
+        super().prepare(facts)
+        self._slope = 0.0  # of γ/γ_t in t
+        if self.options.decreasing:
+            self._slope = self.stepsize * self.tau * facts.strong_convexity / 4
+            if not self._slope:
+                raise InputError(
+                    "method.decreasing is true, but its steps need a strongly convex objective; "
+                    "use a convex loss with model.l2 above 0, or remove the key"
+                )
+
+    def server_state(self, x: Floats) -> dict[str, Any]:
+        return {"average": x.copy()} if self._slope else {}
+
+    def step(self, server: Server, inbox: Inbox) -> None:
+        if not self._slope:
+            super().step(server, inbox)
+            return
+        length, t = self.stepsize * self.tau / (1 + self._slope * server.round), server.round + 1
+        server.move(self.prox(server.x - length * inbox.mean(), length))
+        share = (1 + self._slope * t) / ((t + 1) * (1 + self._slope * t / 2))
+        server.state.average += share * (server.x - server.state.average)
+
+    def model(self, server: Server) -> Floats:
+        return server.state.average if self._slope else server.x
+
+    def _guarantee(self, facts: "Facts") -> Guarantee | None:
+        if not self._slope or not facts.known:
+            return super()._guarantee(facts)
+        constants, length = self._constants(facts), self.stepsize * self.tau
+        void = self._void(facts, constants.stepsize / (2 * self.tau))
+        if not self.downlink.is_identity:
+            void.append("Theorem 4 has no downlink compressor.")
+        broken, scale = (*void, *self._doubts()), 2 / facts.strong_convexity
+        if void:
+            return Guarantee(self._source, 1.0, self._first_lyapunov(facts), 0.0, broken)
+        first = squared_distance(facts.problem.start, facts) if facts.optimum else math.nan
+        start = scale * (1 / length - facts.strong_convexity) * first
+        noise = scale * length * constants.D1
+        return Sublinear(self._source, 1.0, start, 0.0, broken, noise=noise, slope=self._slope)
+
+    def _lyapunov(self, server: Server, state: dict[str, Array], facts: "Facts") -> float:
+        if not self._slope:
+            return squared_distance(server.x, facts)
+        return 2 / facts.strong_convexity * bregman(server.state.average, facts)

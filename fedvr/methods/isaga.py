@@ -1,0 +1,138 @@
+"""ISAGA (Mishchenko, Hanzely and Richtárik, Algorithms 2 and 5, Theorems 2 and 3).
+
+    worker i, with a random function j:  g_i = (∇f_j(x) − α_j + ᾱ)_U;   α_j += (∇f_j(x) − α_j)_U
+    server:                              x = x − γ (1/n) Σ g_i
+
+In the distributed form a worker is a client, j is one of its rows and ᾱ its own mean; it converges
+linearly to the optimum if every ∇f_i(x*) = 0, and otherwise to a neighbourhood. With shared data
+the functions are the clients, the n workers are the participants and ᾱ is the mean over all; it
+converges linearly to the optimum.
+
+At the theorems' largest step, 1/(L(3/n + τ)), their rate is 1. The default is that of their
+corollaries, 1/(L(4/n + τ)), with τ raised to 1/n if it is smaller, as the proof needs.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fedvr._arrays import Array, Floats, Ints
+from fedvr.compressors.message import Message
+from fedvr.methods import assumptions, row_table
+from fedvr.methods.analysis import BLOCKS, Analysis, Unified, squared_distance
+from fedvr.methods.blocks import Unscaled
+from fedvr.methods.clients import Clients
+from fedvr.methods.murana import Template
+from fedvr.methods.server import Inbox, Server
+
+if TYPE_CHECKING:
+    from fedvr.problems.facts import Facts
+
+
+class BlockSaga(Unscaled):
+    uplink_accepts = "none"
+    has_prox = False
+    _takes_batch = False
+    _instead = "isega"
+
+    def default_stepsize(self, facts: "Facts") -> float:
+        n = self.participants
+        return 1 / (self._smoothness(facts) * (4 / n + max(self.tau, 1 / n)))
+
+    def _smoothness(self, facts: "Facts") -> float:
+        raise NotImplementedError
+
+    def _theorem(self, facts: "Facts", slowest: float, fastest: float, spread: float) -> Analysis:
+        """The theorems' recursion in the constants of the unified theory.
+
+        An entry of the table learns at a rate from `slowest` to `fastest`. `spread` is the mean of
+        |∇f_i(x*)|² over the workers, which is split off by |u + v|² ≤ 1.5|u|² + 3|v|².
+        """
+        n, omega, largest = self.participants, 1 / self.tau - 1, self._smoothness(facts)
+        cancelled = 2 + omega * (0.5 if spread else 1)
+        constants = Unified(
+            A=largest * (max(1 - cancelled / n, 0) + 2 * (1 + omega) / n),
+            B=2 * (1 + omega) / n * slowest / fastest,
+            rho=slowest,
+            C=largest * fastest,
+            D1=3 * omega * spread / n,
+        )
+        least = constants.B / constants.rho
+        most = (1 / (self.stepsize * self.tau) - constants.A) / constants.C
+        analysis = replace(constants, M=max(most, least)).analysis(self, facts, self.tau)
+        limit = replace(constants, M=least).stepsize / self.tau
+        return replace(analysis, limit=limit * (1 - 1e-8))
+
+
+class Isaga(BlockSaga):
+    """Independent blocks of each client's own SAGA over its rows."""
+
+    needs_everyone = True
+    _source = f"{BLOCKS}, Theorem 2"
+    _exact = False
+
+    def prepare(self, facts: "Facts") -> None:
+        super().prepare(facts)
+        row_table.check_size(facts, 'use "isega", which keeps one for each client')
+        self._longest = int(facts.problem.sizes.max())
+
+    def client_state(self, x: Floats, count: int) -> dict[str, Array]:
+        return row_table.blank(count, self._longest, self.dim)
+
+    def propose(self, clients: Clients) -> Message:
+        change = row_table.innovation(clients)
+        message = self.uplink.compress(change + clients.get("table_mean"), clients.draws)
+        clients.kept["change"] = change * _sent(message, self.plain.float_bits).dense()
+        return message
+
+    def commit(self, clients: Clients, *messages: Message) -> None:
+        row_table.learn(clients, clients.kept["change"])
+
+    def step(self, server: Server, inbox: Inbox) -> None:
+        server.move(server.x - self.stepsize * self.tau * inbox.mean())
+
+    def _smoothness(self, facts: "Facts") -> float:
+        return float(facts.row_smoothness.max())
+
+    def _analysis(self, facts: "Facts") -> Analysis:
+        sizes = facts.problem.sizes
+        broken = assumptions.of_interpolation(facts) if self.tau < 1 else []
+        spread = 0.0 if not broken else facts.heterogeneity if facts.optimum else np.nan
+        analysis = self._theorem(facts, self.tau / sizes.max(), self.tau / sizes.min(), spread)
+        return replace(analysis, weight=analysis.weight / sizes.min(), broken=tuple(broken))
+
+    def _lyapunov(self, server: Server, state: dict[str, Array], facts: "Facts") -> float:
+        errors = row_table.row_errors(lambda holders, row: state["table"][holders, row], facts)
+        memory = self._analysis(facts).weight * errors.mean()
+        return squared_distance(server.x, facts) + float(memory)
+
+    def _least_rows(self, sizes: Ints) -> Ints:
+        return np.ones_like(sizes)
+
+
+class SharedIsaga(BlockSaga, Template):
+    """Independent blocks of one SAGA over all clients."""
+
+    _source = f"{BLOCKS}, Theorem 3"
+
+    def step(self, server: Server, inbox: Inbox) -> None:
+        # The server knows ᾱ and, from the shared seed, the blocks; only differences travel.
+        sent, weights = _sent(inbox.messages[0], self.plain.float_bits), inbox.weights
+        coverage = sent.sum() / inbox.count if weights is None else sent.sum(weights)
+        direction = self.tau * inbox.mean() + coverage * server.state.shift
+        server.state.shift += self.shift_rate / self.client_count * inbox.sum()
+        server.move(server.x - self.stepsize * direction)
+
+    def _smoothness(self, facts: "Facts") -> float:
+        return facts.largest_smoothness
+
+    def _analysis(self, facts: "Facts") -> Analysis:
+        learning = self.tau * self.participants / self.client_count
+        return self._theorem(facts, learning, learning, 0.0)
+
+
+def _sent(message: Message, float_bits: int) -> Message:
+    """Ones at the coordinates that were sent. Blocks of unequal length leave padding at the end."""
+    real = np.arange(message.values.shape[1]) * float_bits < message.bits[:, None]
+    return Message(real.astype(float), message.index, message.bits, message.dim)
