@@ -1,0 +1,1 @@
+"""Private: comparisons. Variants and seeds, tuning, parallel runs and the comparison's folder."""

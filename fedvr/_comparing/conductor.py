@@ -1,0 +1,312 @@
+"""Taking a comparison from its plan to its end: checks, tuning, the runs and the folder."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+from fedvr._comparing import folder as store
+from fedvr._comparing.comparison import Comparison, runs_table, trials_table
+from fedvr._comparing.display import Watcher
+from fedvr._comparing.plan import Plan, Variant, shown
+from fedvr._comparing.problems import Problems
+from fedvr._comparing.race import Trial
+from fedvr._comparing.saving import Sources, identity, scenario_text
+from fedvr._comparing.tasks import Failure, Run
+from fedvr._comparing.tuning import Step, chosen_step, make_race, steps_to_try
+from fedvr._comparing.workers import LocalWorkers, Maker, RayWorkers
+from fedvr._errors import InputError, RunError
+from fedvr._running.backends import Placement
+from fedvr._running.interrupts import Interrupts
+from fedvr.engine.monitor import Monitor
+from fedvr.problems.facts import Facts
+from fedvr.results.atomic import write_json, write_table, write_text
+from fedvr.results.checkpoints import FORMAT
+from fedvr.results.folder import claimed, open_run
+from fedvr.results.report.measures import choose_measure, value_of
+from fedvr.results.report.page import write_page
+from fedvr.results.report.study import Study
+from fedvr.results.result import Result
+
+_Key = tuple[str, int]
+
+
+class _StopAtOnce(Interrupts):
+    """Every finished run is on the disk already, so a signal has nothing to wait for."""
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.received = number
+        raise KeyboardInterrupt
+
+
+@dataclass
+class Conductor:
+    plan: Plan
+    folder: Path | None
+    overwrite: bool
+    placement: Placement
+    watcher: Watcher
+    callback: Callable[[dict[str, Any]], object] | None
+
+    def run(self) -> Comparison:
+        plan, folder = self.plan, self.folder
+        self._problems, self._sources = Problems(plan.base), Sources(plan)
+        self._steps: dict[str, list[Step]] = {}
+        self._trials: dict[str, list[Trial]] = {}
+        self._summaries: dict[_Key, dict[str, Any]] = {}
+        self._held: dict[_Key, Result] = {}
+        self._settings: dict[_Key, Any] = {}
+        self._workers: LocalWorkers | RayWorkers | None = None
+        self._manifest: dict[str, Any] = {"format": FORMAT, "status": "interrupted"}
+        known = identity(plan)
+        if folder is not None:
+            store.check_usable(folder, self.overwrite, known)
+        with ExitStack() as self._stack:
+            self._signals = self._stack.enter_context(_StopAtOnce())
+            self._check()
+            self._manifest |= self._description() | {"identity": known}
+            if folder is not None:
+                self._claim(folder)
+            with self._way_back():
+                self._tune()
+                self._run_all()
+                return self._finish()
+
+    def _check(self) -> None:
+        """Prepare every run once, so that bad input shows before anything is written."""
+        plan, problems = self.plan, self._problems
+        measured: dict[str, dict[str, float]] = {}
+        self._digest = hashlib.sha256()
+        for variant in plan.variants:
+            for seed in (*plan.seeds, *plan.tuning_seeds):
+                self._digest.update(problems.facts(variant.at(seed)).problem.data.digest.encode())
+            try:
+                first: dict[str, Any] = {}
+                if plan.tuning_seeds:
+                    self._steps[variant.name] = steps = steps_to_try(plan, variant, problems)
+                    first = {"method.stepsize": steps[0].setting}
+                for seed in (*plan.seeds, *plan.tuning_seeds):
+                    job = problems.prepare(variant.at(seed, first)).job
+                    row = Monitor(job).measure(job.problem.start)
+                    measured[f'variant "{variant.name}" on seed {seed}'] = row
+            except InputError:
+                raise
+            except Exception:  # a fault in a user's code comes again in its run, and is a row
+                continue
+        aims = [variant.scenario._settings.stop.targets for variant in plan.variants]
+        self._measure = choose_measure(plan.settings.measure, aims, list(measured.values()))
+        for name, row in measured.items():
+            if plan.settings.measure != "auto" and value_of(row, self._measure) is None:
+                with plan.base._blamed():
+                    raise InputError(
+                        f'compare.measure is "{self._measure}", which {name} does not record; '
+                        'choose another, such as "objective"'
+                    )
+
+    def _description(self) -> dict[str, Any]:
+        plan = self.plan
+        variants = [
+            {"name": one.name, "folder": f"runs/{one.folder}", "targets": _targets(one)}
+            for one in plan.variants
+        ]
+        return {
+            "name": plan.base.name,
+            "cost": plan.settings.cost,
+            "measure": self._measure,
+            "baseline": plan.baseline,
+            "seeds": plan.seeds,
+            "tuning_seeds": plan.tuning_seeds,
+            "variants": variants,
+            "data_hash": self._digest.hexdigest(),
+        }
+
+    def _claim(self, folder: Path) -> None:
+        """Take the folder, with all that this comparison has finished in it."""
+        self._stack.enter_context(claimed(folder))
+        earlier = store.check_usable(folder, self.overwrite, self._manifest["identity"])
+        if earlier is None:
+            if store.is_comparison(folder):  # nothing may go on from a half-cleared folder
+                write_json(folder / store.MANIFEST, {"format": FORMAT, "status": "interrupted"})
+            store.clear(folder)
+        else:
+            store.check_same_data(folder, earlier, self._manifest["data_hash"])
+            self._recall(folder)
+        write_json(folder / store.MANIFEST, self._manifest)
+        self._sources.write(folder)
+        write_text(folder / "scenario.toml", scenario_text(self.plan, self._sources))
+
+    def _recall(self, folder: Path) -> None:
+        if (folder / "trials.parquet").is_file():
+            for trial in store.read_rows(folder / "trials.parquet"):
+                self._trials.setdefault(trial.pop("variant"), []).append(trial)
+        runs = self._runs()
+        for variant, seed in runs:
+            if summary := store.finished_summary(folder / _place(variant, seed)):
+                self._summaries[variant.name, seed] = summary
+        self.watcher.say(
+            f"{folder} holds {len(self._summaries):,} of this comparison's {len(runs):,} runs "
+            "already; they are kept."
+        )
+
+    def _runs(self) -> list[tuple[Variant, int]]:
+        return [(variant, seed) for variant in self.plan.variants for seed in self.plan.seeds]
+
+    def _map(self, label: str, makers: list[Maker]) -> Iterator[tuple[int, Any]]:
+        if not makers:
+            return
+        if self._workers is None:
+            if self.placement.name == "local":
+                self._workers = LocalWorkers(self.plan.settings.workers)
+            else:
+                self._workers = RayWorkers(self.placement, self.watcher.say)
+            self._stack.enter_context(closing(self._workers))
+        self.watcher.begin(label, len(makers))
+        for position, result in self._workers.map(makers):
+            if self._signals.received is not None:  # a library turned the interrupt into an error
+                raise KeyboardInterrupt
+            self._signals.renew()
+            yield position, result
+            self.watcher.count_one()
+
+    def _tune(self) -> None:
+        plan = self.plan
+        todo = [one for one in plan.variants if plan.tuning_seeds and one.name not in self._trials]
+        makers: list[Maker] = [partial(self._race, variant) for variant in todo]
+        for position, trials in self._map("variants to tune", makers):
+            variant = todo[position]
+            if isinstance(trials, Failure):
+                for seed in plan.seeds:
+                    failed = _failed(f"tuning failed: {trials.reason}")
+                    self._summaries.setdefault((variant.name, seed), failed)
+                continue
+            self._trials[variant.name] = trials
+            if self.folder is not None:
+                write_table(self.folder / "trials.parquet", trials_table(self._trial_rows()))
+
+    def _race(self, variant: Variant) -> Any:
+        steps = self._steps.get(variant.name) or steps_to_try(self.plan, variant, self._problems)
+        return make_race(self.plan, variant, steps, self._problems, self._measure)
+
+    def _trial_rows(self) -> list[Trial]:
+        names = [variant.name for variant in self.plan.variants]
+        return [{"variant": name, **one} for name in names for one in self._trials.get(name, [])]
+
+    def _step(self, variant: Variant) -> Step | None:
+        trials = self._trials.get(variant.name)
+        return chosen_step(variant, trials) if trials else None
+
+    def _run_all(self) -> None:
+        todo = [
+            (one, seed) for one, seed in self._runs() if (one.name, seed) not in self._summaries
+        ]
+        makers: list[Maker] = [partial(self._make_run, *run) for run in todo]
+        for position, result in self._map("runs", makers):
+            variant, seed = todo[position]
+            if isinstance(result, Failure):
+                self._summaries[variant.name, seed] = _failed(result.reason)
+                continue
+            self._keep(variant, seed, result)
+            if self.callback is not None:
+                for row in result.metrics.to_pylist():
+                    values = {key: float("nan") if v is None else v for key, v in row.items()}
+                    self.callback({"variant": variant.name, "seed": seed, **values})
+
+    def _make_run(self, variant: Variant, seed: int) -> Run:
+        step = self._step(variant)
+        tuned = {"method.stepsize": step.setting} if step else {}
+        prepared = self._problems.prepare(variant.at(seed, tuned))
+        data = {"data": variant.scenario._settings.data}
+        self._settings[variant.name, seed] = prepared.job.settings.model_copy(update=data)
+        # The constants have done their work, and some have a row for every client.
+        light = Facts(prepared.job.problem, prepared.job.optimum)
+        return Run(replace(prepared, facts=light))
+
+    def _keep(self, variant: Variant, seed: int, result: Result) -> None:
+        """The scenario is written down here, where users' classes have their files."""
+        key = variant.name, seed
+        self._summaries[key] = summary = result.summary | {"backend": self.placement.name}
+        tables = self._sources.tables(self._settings[key], depth=3)
+        result = replace(result, summary=summary, scenario=tables)
+        if self.folder is None:
+            self._held[key] = result
+        else:
+            store.write_run(self.folder / _place(variant, seed), result)
+
+    def _finish(self) -> Comparison:
+        plan, folder, rows = self.plan, self.folder, []
+        for variant, seed in self._runs():
+            summary, step = self._summaries[variant.name, seed], self._step(variant)
+            written = folder is not None and summary["status"] != "failed"
+            more = {
+                "multiple": step and step.multiple,
+                "folder": _place(variant, seed) if written else None,
+            }
+            point = {key: _cell(value) for key, value in variant.point.items()}
+            rows.append({"variant": variant.name, "seed": seed, **summary, **more, **point})
+        runs = runs_table(rows)
+        study = Study(
+            title=plan.base.name,
+            runs=runs.to_pylist(),
+            targets={variant.name: _targets(variant) for variant in plan.variants},
+            cost=plan.settings.cost,
+            measure=self._measure,
+            baseline=plan.baseline,
+            trials=self._trial_rows(),
+            scenarios={plan.base.name: scenario_text(plan, self._sources)},
+            open=partial(_open, folder and folder.absolute(), self._held, plan.variants),
+        )
+        if folder is not None:
+            write_table(folder / "runs.parquet", runs)
+            write_json(folder / store.MANIFEST, self._manifest | {"status": "finished"})
+            write_page(study, folder / "report.html")
+        return Comparison(study, folder)
+
+    @contextmanager
+    def _way_back(self) -> Iterator[None]:
+        def advice() -> str:
+            if self.folder is None:
+                return "nothing was saved, since no folder was given"
+            saved = sum(one["status"] != "failed" for one in self._summaries.values())
+            tuned = (
+                f" and the tuning of {len(self._trials):,} of {len(self.plan.variants):,} variants"
+            )
+            return (
+                f"{self.folder} holds {saved:,} of {len(self._runs()):,} runs"
+                f"{tuned * self.plan.settings.tune}; to continue, run the same command again"
+                f"{' without --overwrite' * self.overwrite}"
+            )
+
+        try:
+            yield
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(advice()) from None
+        except RunError as error:
+            raise RunError(f"{error}. {advice()}") from error.__cause__
+
+
+def _place(variant: Variant, seed: int) -> str:
+    return f"runs/{variant.folder}/seed-{seed}"
+
+
+def _targets(variant: Variant) -> dict[str, float]:
+    return variant.scenario._settings.stop.targets
+
+
+def _failed(reason: str) -> dict[str, Any]:
+    return {"status": "failed", "reason": reason}
+
+
+def _cell(value: Any) -> Any:
+    return value if isinstance(value, str | int | float) else shown(value)
+
+
+def _open(
+    folder: Path | None, held: dict[_Key, Result], variants: list[Variant], name: str, seed: int
+) -> Result:
+    variant = next(variant for variant in variants if variant.name == name)
+    result = held[name, seed] if folder is None else open_run(folder / _place(variant, seed))
+    return replace(result, _model_settings=variant.scenario._settings.model)

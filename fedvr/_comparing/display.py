@@ -1,0 +1,95 @@
+"""A comparison in the terminal: its progress, the ranked table and the verdict."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from fedvr._running.driver import Observer
+from fedvr._terminal import _print, console, warning
+from fedvr.results.report.cells import Cell, Sheet, ranked_sheet, unranked_sheet, visible
+from fedvr.results.report.ranking import rank
+from fedvr.results.report.study import Study
+from fedvr.results.report.verdict import cautions, verdict
+
+
+class Watcher(Observer):
+    """Follows a comparison. This one shows nothing."""
+
+    def begin(self, label: str, total: int) -> None:
+        """A stage of `total` tasks starts."""
+
+    def count_one(self) -> None:
+        """One of them has ended."""
+
+
+class ProgressBar(Watcher):
+    def __init__(self) -> None:
+        self._console = console(stderr=True)
+        self._bar = Progress(
+            BarColumn(bar_width=24),
+            MofNCompleteColumn(),
+            TextColumn("{task.description}", markup=False),
+            TimeElapsedColumn(),
+            console=self._console,
+            transient=True,
+            disable=not self._console.is_terminal,
+        )
+        self._task = self._bar.add_task("preparing (the first run compiles)", total=None)
+
+    def __enter__(self) -> Self:
+        if not self._bar.disable:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def say(self, sentence: str) -> None:
+        self._console.print(sentence, soft_wrap=True)
+
+    def begin(self, label: str, total: int) -> None:
+        self._bar.reset(self._task, description=label, total=total)
+        if self._bar.disable:
+            self.say(f"{label.capitalize()}: {total:,}")
+
+    def count_one(self) -> None:
+        self._bar.advance(self._task)
+
+
+def print_ranking(study: Study) -> None:
+    ranking, out = rank(study), console()
+    for sheet in (ranked_sheet(ranking), unranked_sheet(ranking)):
+        if sheet.rows:
+            out.print(Text(visible(sheet.caption), style="bold"), soft_wrap=True)
+            _print(_table(sheet))
+            out.print()
+    colour = "green" if ranking.leaders else "yellow"
+    out.print(Text(visible(verdict(ranking)), style=f"bold {colour}"), soft_wrap=True)
+    for sentence in cautions(study):
+        warning(visible(sentence), out)
+
+
+def _table(sheet: Sheet) -> Table:
+    """A range goes under its median, which keeps the table within 80 columns."""
+    table = Table(box=None, pad_edge=False)
+    for place, header in enumerate(sheet.headers):
+        words = place in sheet.words
+        table.add_column(
+            Text(header), justify="left" if words else "right", overflow="fold", no_wrap=not words
+        )
+    for row in sheet.rows:
+        table.add_row(*_texts(row))
+    return table
+
+
+def _texts(row: Sequence[Cell]) -> list[Text]:
+    return [
+        Text.assemble(
+            visible(cell.main), ("\n" + visible(cell.detail) if cell.detail else "", "dim")
+        )
+        for cell in row
+    ]

@@ -1,0 +1,105 @@
+"""A comparison's folder: what it holds so far, and whether this comparison may write to it.
+
+docs/comparing.md gives its format.
+"""
+
+import json
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fedvr._errors import InputError, RunError
+from fedvr._scenario.files import as_toml
+from fedvr.results.atomic import write_json, write_text
+from fedvr.results.checkpoints import check_format
+from fedvr.results.convergence import draw_convergence
+from fedvr.results.folder import _read_table, _reading, read_summary, write_result
+from fedvr.results.result import Result
+
+MANIFEST = "comparison.json"
+_OUTPUTS = ("runs.parquet", "trials.parquet", "report.html")
+_RUN_HEADER = "# One run of a comparison, with every default filled in. `fedvr run` repeats it.\n"
+_WAY_OUT = "name another folder, or replace it with --overwrite"
+
+
+def is_comparison(folder: Path) -> bool:
+    return (folder / MANIFEST).is_file()
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not is_comparison(folder):
+        raise InputError(f"{folder} is not a comparison's folder: it has no {MANIFEST}")
+    with _reading(path):
+        manifest = dict(json.loads(path.read_bytes()))
+    check_format(manifest.get("format"), path)
+    return manifest
+
+
+def read_rows(path: Path) -> list[dict[str, Any]]:
+    with _reading(path):
+        return list(_read_table(path).to_pylist())
+
+
+def check_usable(folder: Path, overwrite: bool, identity: dict[str, str]) -> dict[str, Any] | None:
+    """The manifest of the same comparison, to go on from; None to start afresh."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; name a folder for the comparison")
+    if not folder.exists() or all(file.suffix == ".partial" for file in folder.iterdir()):
+        return None
+    if not is_comparison(folder):
+        raise InputError(
+            f"{folder} holds other files than a comparison's; name a new or empty folder"
+        )
+    if overwrite:
+        return None
+    manifest = read_manifest(folder)
+    before = manifest.get("identity", {})
+    for key in before | identity:
+        old, new = before.get(key, "not set"), identity.get(key, "not set")
+        if old != new:
+            raise InputError(
+                f"{folder} holds another comparison: {key} was {old:.200} there, and is "
+                f"{new:.200} now; undo the change to continue it, {_WAY_OUT}"
+            )
+    return manifest
+
+
+def check_same_data(folder: Path, manifest: dict[str, Any], data_hash: str) -> None:
+    if manifest.get("data_hash") != data_hash:
+        raise InputError(
+            f"the data has changed since the comparison in {folder} began; restore it to "
+            f"continue, {_WAY_OUT}"
+        )
+
+
+def clear(folder: Path) -> None:
+    """Remove an earlier comparison's results. Other files stay."""
+    for name in _OUTPUTS:
+        (folder / name).unlink(missing_ok=True)
+    for run in list(folder.glob("runs/*/seed-*")):
+        shutil.rmtree(run)
+        with suppress(OSError):
+            run.parent.rmdir()
+
+
+def finished_summary(folder: Path) -> dict[str, Any] | None:
+    """None for a run that was never written, or only in part."""
+    try:
+        summary = read_summary(folder)
+    except InputError:
+        return None
+    return None if summary.get("status") == "interrupted" else summary
+
+
+def write_run(folder: Path, result: Result) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise RunError(f"cannot write {folder}: {error.strerror}") from error
+    write_text(folder / "scenario.toml", _RUN_HEADER + as_toml(result.scenario))
+    write_json(folder / "recipe.json", result._recipe)
+    if result.scenario["record"]["plot"]:
+        draw_convergence(result, folder / "convergence.png")
+    write_result(folder, result)

@@ -1,0 +1,200 @@
+"""From a scenario's [[variants]] and [compare] tables to a checked scenario for each variant."""
+
+import copy
+import itertools
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fedvr._errors import InputError
+from fedvr._names import choose, find, suggest
+from fedvr._scenario.compare import Compare, VariantSettings
+from fedvr._scenario.overrides import overridden
+from fedvr._scenario.scenario import Scenario, settings_tables
+from fedvr._scenario.validation import validate
+from fedvr.methods.registry import find_method
+
+_MOST_VARIANTS = 10_000
+# Far from the reported seeds, so that asking for more of those leaves the tuning as it was.
+_TUNING_OFFSET = 1_000_000
+_SHARED = ("seed", "compare", "variants")
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str
+    folder: str
+    """Safe on any file system, and distinct by its number."""
+    scenario: Scenario
+    point: dict[str, Any]
+    """Its values of the grid's keys."""
+
+    def at(self, seed: int, overrides: Mapping[str, Any] | None = None) -> Scenario:
+        return Scenario(self.scenario, {"seed": seed, **(overrides or {})})
+
+
+@dataclass(frozen=True)
+class Plan:
+    base: Scenario
+    settings: Compare
+    variants: list[Variant]
+    baseline: str
+    seeds: list[int]
+    tuning_seeds: list[int]
+    """Empty without tuning."""
+
+
+def make_plan(scenario: Scenario) -> Plan:
+    """Check all that can be checked without the data."""
+    if "plot" not in scenario._settings.record.model_fields_set:
+        scenario = Scenario(scenario, {"record.plot": False})
+    with scenario._blamed():
+        settings = validate(Compare, _table(scenario, "compare", {}), None, "compare")
+        drafts = list(_drafts(scenario, settings))
+        names = [name for name, _, _ in drafts]
+        for name, count in Counter(names).items():
+            if count > 1:
+                raise InputError(f'{count} variants are named "{name}"; give each its own name')
+        baseline = choose(settings.baseline or names[0], names, "compare.baseline")
+        digits = max(2, len(str(len(drafts))))
+        variants = [
+            Variant(
+                name, f"{number:0{digits}}-{_slug(name)}", _changed(scenario, name, own, at), at
+            )
+            for number, (name, own, at) in enumerate(drafts, 1)
+        ]
+        _check_targets(variants)
+    first, seeds = scenario._settings.seed, settings.seeds
+    seeds = [(first + step) % 2**63 for step in range(seeds)] if isinstance(seeds, int) else seeds
+    others = (seed % 2**63 for seed in itertools.count(first + _TUNING_OFFSET))
+    unused = (seed for seed in others if seed not in seeds)
+    tuning_seeds = list(itertools.islice(unused, settings.tuning_seeds * settings.tune))
+    return Plan(scenario, settings, variants, baseline, seeds, tuning_seeds)
+
+
+def _table(scenario: Scenario, name: str, default: Any) -> Any:
+    keys = [key for key in scenario._tables if find(str(key), [name])]
+    if len(keys) > 1:
+        raise InputError(f"{name} is given twice, in two spellings")
+    return scenario._tables[keys[0]] if keys else default
+
+
+def _drafts(
+    scenario: Scenario, settings: Compare
+) -> Iterator[tuple[str, VariantSettings, dict[str, Any]]]:
+    """Each variant at each point of its grid."""
+    tables = _table(scenario, "variants", [])
+    if not isinstance(tables, list | tuple):
+        raise InputError("variants must be a list of tables: write [[variants]], with two brackets")
+    total = 0
+    for number, table in enumerate(tables or [dict[str, Any]()]):
+        own = validate(VariantSettings, table, None, f"variants[{number}]")
+        grid = settings.grid | own.grid
+        total += math.prod(map(len, grid.values()))
+        if total > _MOST_VARIANTS:
+            raise InputError(f"the grid makes over {_MOST_VARIANTS:,} variants; use fewer values")
+        for values in itertools.product(*grid.values()):
+            point = dict(zip(grid, values, strict=True))
+            parts = [own.name or _label(own.model_extra or {}), _label(point)]
+            name = ", ".join(filter(None, parts)) or find_method(scenario._settings.method.name)[0]
+            yield name, own, point
+
+
+def _label(values: Mapping[str, Any]) -> str:
+    """`uplink=natural, l2=0.1`: with whole keys only where their last parts are alike."""
+    flat = dict(_leaves(values))
+    lasts = Counter(key.rpartition(".")[2] for key in flat)
+    parts = []
+    for key, value in flat.items():
+        last = key.rpartition(".")[2]
+        short = key if lasts[last] > 1 else key.removesuffix(".name") if last == "name" else last
+        parts.append(f"{short}={shown(value)}")
+    return ", ".join(parts)
+
+
+def _leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def shown(value: Any) -> str:
+    """A key's value as part of a name."""
+    if isinstance(value, Mapping):
+        return "{" + _label(value) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(shown, value)) + "]"
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    if hasattr(value, "shape") or type(value).__str__ is object.__str__:
+        plain = isinstance(value, int)
+        return str(value) if plain else getattr(value, "__name__", type(value).__name__)
+    return getattr(value, "__name__", str(value))
+
+
+def _slug(name: str) -> str:
+    letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
+    return re.sub(r"[^a-z0-9]+", "-", letters)[:40].strip("-") or "variant"
+
+
+def _changed(base: Scenario, name: str, own: VariantSettings, point: dict[str, Any]) -> Scenario:
+    scenario = copy.copy(base)
+    scenario._origin = ", ".join(filter(None, [base._origin, f'variant "{name}"']))
+    changes = own.model_extra or {}
+    with scenario._blamed():
+        for key in (*own.unset, *changes, *point):
+            if shared := find(key.partition(".")[0], _SHARED):
+                way = "; list seeds in compare.seeds" * (shared == "seed")
+                raise InputError(f"{key} is the same for all variants, and cannot be set here{way}")
+        for key in own.unset:
+            _check_known(settings_tables(base._settings), key)
+        tables = overridden(base._tables, dict.fromkeys(own.unset))
+        scenario._tables = overridden(overridden(tables, changes), point)
+        scenario = Scenario(scenario)
+        given = [key.rpartition(".")[2] for key, _ in _leaves({**changes, **point})]
+        left_over = [key for key in _foreign_options(base, scenario) if not find(key, given)]
+        scenario = Scenario(scenario, {f"method.{key}": None for key in left_over})
+        if scenario._settings.schedule.clock == "wall":
+            raise InputError(
+                'schedule.clock is "wall", but runs that share cores cannot race; remove the key'
+            )
+    return scenario
+
+
+def _check_known(node: Any, key: str) -> None:
+    """Removing a misspelt key would change nothing, silently."""
+    for part in re.sub(r"\[(\d+)\]", r".\1", key).split("."):
+        if isinstance(node, list):
+            named = {entry["name"]: entry for entry in node if entry.get("name")}
+            node = {str(place): entry for place, entry in enumerate(node)} | named
+        names = list(node) if isinstance(node, dict) else []
+        found = find(part.strip(), names)
+        if found is None:
+            hint = suggest(part, names) if names else "remove it"
+            raise InputError(f'unset lists "{key}", which the scenario has not; {hint}')
+        node = node[found]
+
+
+def _foreign_options(base: Scenario, variant: Scenario) -> list[str]:
+    """The own keys of the scenario's method that the variant's method does not have."""
+    known = find_method(variant._settings.method.name)[1].Options.model_fields
+    given = base._settings.method.model_extra or {}
+    theirs = find_method(base._settings.method.name)[1].Options.model_fields if given else {}
+    return [key for key in given if find(key, theirs) and not find(key, known)]
+
+
+def _check_targets(variants: list[Variant]) -> None:
+    aims = {bool(variant.scenario._settings.stop.targets): variant.name for variant in variants}
+    if len(aims) > 1:
+        raise InputError(
+            f'variant "{aims[True]}" has a target in [stop] and variant "{aims[False]}" has none, '
+            "so they cannot be ranked together; give a target to all variants or to none"
+        )

@@ -1,0 +1,68 @@
+"""The step sizes that tuning tries for a variant, and the one that it chose."""
+
+from dataclasses import dataclass, replace
+
+from fedvr._comparing.plan import Plan, Variant
+from fedvr._comparing.problems import Problems
+from fedvr._comparing.race import Candidate, Race, Trial
+from fedvr._errors import InputError
+from fedvr.engine.fleet import Fleet
+
+# A trial needs its costs and nothing else.
+_BARE = {"record.events": False, "record.lyapunov": False}
+
+
+@dataclass(frozen=True)
+class Step:
+    multiple: float | None
+    """None on the absolute grid."""
+    setting: float | str
+    """For `method.stepsize`."""
+
+
+def steps_to_try(plan: Plan, variant: Variant, problems: Problems) -> list[Step]:
+    if _lacks_theory(variant, plan.tuning_seeds[0], problems):
+        return [Step(None, stepsize) for stepsize in plan.settings.stepsizes]
+    return [_times(variant, multiple) for multiple in plan.settings.multiples]
+
+
+def _lacks_theory(variant: Variant, seed: int, problems: Problems) -> bool:
+    """Theory fails where a loss has no constants, a method no rule or a compressor no proof.
+
+    If the fault is another, it comes up again when the first number is checked.
+    """
+    if variant.scenario._settings.method.stepsize != "theory":
+        return False
+    try:
+        problems.prepare(variant.at(seed))
+    except InputError:
+        return True
+    return False
+
+
+def _times(variant: Variant, multiple: float) -> Step:
+    method = variant.scenario._settings.method
+    if method.multiple is None:
+        return Step(multiple, multiple * float(method.stepsize))
+    return Step(multiple, f"{multiple * method.multiple:.12g}x")
+
+
+def make_race(
+    plan: Plan, variant: Variant, steps: list[Step], problems: Problems, measure: str
+) -> Race:
+    fleets: dict[int, Fleet] = {}  # one a seed serves every step size
+    candidates = []
+    for step in steps:
+        jobs = []
+        for seed in plan.tuning_seeds:
+            job = problems.prepare(variant.at(seed, {"method.stepsize": step.setting, **_BARE})).job
+            jobs.append(replace(job, fleet=fleets.setdefault(seed, job.fleet)))
+        candidates.append(Candidate(step.multiple, jobs))
+    return Race(candidates, plan.settings.cost, measure)
+
+
+def chosen_step(variant: Variant, trials: list[Trial]) -> Step:
+    trial = next(trial for trial in trials if trial["chosen"])
+    if trial["multiple"] is None:
+        return Step(None, trial["stepsize"])
+    return _times(variant, trial["multiple"])

@@ -1,0 +1,1 @@
+"""Private: ranking finished runs, and showing them as a page, figures and tables."""
