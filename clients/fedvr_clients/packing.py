@@ -4,6 +4,7 @@ Ray's own serialiser is slower on small values, and gives arrays back read-only,
 would compile every kernel a second time.
 """
 
+import io
 import pickle
 import site
 import sys
@@ -11,7 +12,7 @@ import sysconfig
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -35,16 +36,35 @@ def pack_with_code(value: Any) -> bytes:
     """With the classes and functions of the user's own modules, which other nodes may lack."""
     try:
         with _by_value(_own_modules()):
-            return cloudpickle.dumps(value)
+            return _dumps(value)
     except Exception:
         # A module may hold something that cannot travel, and still be importable on the nodes.
         try:
-            return cloudpickle.dumps(value)
+            return _dumps(value)
         except Exception as error:
             raise InputError(
                 f"your method, compressor or loss cannot be sent to Ray ({error}); "
                 "keep open files, locks and connections out of its attributes"
             ) from error
+
+
+def _with_file_name(code: CodeType) -> tuple[Any, ...]:
+    """Cloudpickle drops it, and an error could then not say where in the user's code it arose."""
+    make, parts = cloudpickle.Pickler.dispatch_table[CodeType](code)
+    return make, tuple(
+        code.co_filename if isinstance(part, str) and part == "<dynamic-code>" else part
+        for part in parts
+    )
+
+
+class _Pickler(cloudpickle.Pickler):
+    dispatch_table = cloudpickle.Pickler.dispatch_table.new_child({CodeType: _with_file_name})
+
+
+def _dumps(value: Any) -> bytes:
+    stream = io.BytesIO()
+    _Pickler(stream, pickle.HIGHEST_PROTOCOL).dump(value)
+    return stream.getvalue()
 
 
 @contextmanager

@@ -51,7 +51,8 @@ def main() -> None:
     report = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)
     os.environ.update(_SETTINGS)
-    os.environ.pop("RAY_ADDRESS", None)
+    for name in ("RAY_ADDRESS", "RAY_REDIS_ADDRESS"):  # they would tie it to some other cluster
+        os.environ.pop(name, None)
     if sys.platform == "linux":  # orphaned workers then become children of this process
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -72,8 +73,8 @@ def main() -> None:
     except Exception as error:
         reason = " ".join(str(error).split())
         known = isinstance(error, InputError | RunError)
-        error_text = reason if known else f"Ray did not start: {reason}"
-        print(json.dumps({"error": error_text}), file=report)
+        message = reason if known else f"Ray did not start: {reason}"
+        print(json.dumps({"error": message}), file=report)
     finally:
         try:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)

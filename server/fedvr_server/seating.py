@@ -14,7 +14,8 @@ class Node:
     id: str
     address: str
     cpus: int
-    free: int
+    free: int = 0
+    head: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,15 +63,15 @@ def seat_privately(node: Node, clients: int, actors: int | None) -> Seating:
 def seat_on_cluster(nodes: list[Node], home: str, wanted: int, insist: bool) -> Seating:
     """One CPU and one thread for each actor. Without `insist`, fewer than `wanted` will do.
 
-    The server prefers the driver's node, `home`, whose loss ends the run anyway. If the client
-    actors need every free CPU, it shares one of theirs.
+    The server prefers the driver's node, `home`, and then the head: the loss of either ends the
+    run anyway. If the client actors need every free CPU, it shares one of theirs.
     """
     free = {node: node.free for node in nodes if node.free}
     total = sum(free.values())
     if total < (wanted if insist else 1):
         raise RunError(too_few(nodes, wanted if insist else 1))
     count = wanted if insist else max(1, min(wanted, total - 1))
-    first = max(free, key=lambda node: (node.id == home, free[node]))
+    first = max(free, key=lambda node: (node.id == home, node.head, free[node]))
     server = Seat(first, int(total > count), 1)
     free[first] -= server.cpus
     taken, seats = dict.fromkeys(free, 0), []

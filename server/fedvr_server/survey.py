@@ -25,11 +25,7 @@ def living_nodes() -> list[Node]:
     listed = [entry for entry in ray.nodes() if entry["Alive"]]
     with ThreadPoolExecutor(64) as threads:
         answers = list(threads.map(_answers, listed))
-    return [
-        Node(entry["NodeID"], entry["NodeManagerAddress"], int(entry["Resources"].get("CPU", 0)), 0)
-        for entry, answered in zip(listed, answers, strict=True)
-        if answered
-    ]
+    return [_node(entry) for entry, answered in zip(listed, answers, strict=True) if answered]
 
 
 def with_free_cpus(nodes: list[Node], hoped: int) -> list[Node]:
@@ -70,6 +66,12 @@ def check_installations(nodes: list[Node]) -> None:
                 f"the Ray node {node.address} has {found}, but this is fedvr {__version__}; "
                 "install the same version on every node"
             )
+
+
+def _node(entry: dict[str, Any]) -> Node:
+    has = entry["Resources"]
+    cpus, head = int(has.get("CPU", 0)), "node:__internal_head__" in has
+    return Node(entry["NodeID"], entry["NodeManagerAddress"], cpus, head=head)
 
 
 def _answers(entry: dict[str, Any]) -> bool:
