@@ -1,5 +1,8 @@
 """The errors that reach users as one message, without a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A scenario, file or option is wrong. The command exits with status 2."""
@@ -23,3 +26,14 @@ def describe(error: BaseException) -> str:
     own = [f for f in frames if "site-packages" not in f.filename and package not in f.filename]
     places = [f" (in {f.name}, {Path(f.filename).name} line {f.lineno})" for f in own or frames]
     return f"{type(error).__name__}: {error}{''.join(places[-1:])}"
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn a fault, which is most often in a user's own method or loss, into one message."""
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        raise RunError(f"the run failed with {describe(error)}") from error

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from fedvr._errors import InputError
@@ -9,7 +10,8 @@ from fedvr._errors import InputError
 
 def plain(name: str) -> str:
     """`DIANA_PP`, `diana-pp` and `Diana PP` are one name; so are -ise and -ize."""
-    return re.sub(r"[\s_-]+", "", name).lower().replace("ise", "ize").replace("center", "centre")
+    folded = re.sub(r"[\s_–-]+", "", unicodedata.normalize("NFKC", name)).lower()
+    return folded.replace("ise", "ize").replace("center", "centre")
 
 
 def find(name: str, known: Iterable[str]) -> str | None:

@@ -1,12 +1,13 @@
 """Private: the `fedvr` command. Its modules import the library late, to keep --help quick."""
 
+import logging
 import os
 import sys
 from typing import Annotated
 
 import typer
 
-from fedvr._cli import catalogue, running
+from fedvr._cli import catalogue, comparing, running, theory
 from fedvr._errors import InputError, RunError, describe
 from fedvr._version import __version__
 
@@ -19,6 +20,10 @@ app = typer.Typer(
 )
 app.command("run")(running.run)
 app.command("resume")(running.resume)
+app.command("compare")(comparing.compare)
+app.command("report")(comparing.report)
+app.command("explain")(theory.explain)
+app.command("reproduce")(theory.reproduce)
 app.command("list")(catalogue.list_things)
 app.command("init")(catalogue.init)
 
@@ -46,6 +51,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy code page has no Greek letters
             stream.reconfigure(errors="replace")
+    if logging.lastResort is not None:
+        logging.lastResort.setFormatter(logging.Formatter("Warning: %(message)s"))
     try:
         app(prog_name="fedvr")
     except Exception as fault:

@@ -1,14 +1,14 @@
 """Driving an engine to its end: progress, checkpoints, interruption and recovery."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
 from typing import Self
 
-from fedvr._errors import InputError, RunError, WorkerLost, describe
+from fedvr._errors import RunError, WorkerLost, explained
 from fedvr._running.backends import Placement, open_backend
 from fedvr._running.interrupts import Interrupts
 from fedvr._running.prepare import Prepared
@@ -69,7 +69,7 @@ class Driver:
         self._recording = recording = Recording(self.prepared, self.folder)
         self._started = perf_counter()
         self._reported = -1 if checkpoint is None else checkpoint.round
-        self._recoveries = 0
+        self._recoveries, self._looping = 0, 0.0
         self.observer.started(self.prepared)
         with ExitStack() as stack:
             self._backend = stack.enter_context(
@@ -97,6 +97,7 @@ class Driver:
                 "backend": self.placement.name,
                 "recoveries": self._recoveries,
                 "wall_seconds": round(perf_counter() - self._started, 6),
+                "loop_seconds": round(self._looping, 6),
             }
             status = progress.status or "interrupted"
             result = recording.finish(outcome, status, progress.reason or "a signal", more)
@@ -108,7 +109,7 @@ class Driver:
         arrays = None if checkpoint is None else checkpoint.arrays
         self._recording.history = History(arrays)
         self._round = 0 if checkpoint is None else checkpoint.round
-        with _explained():
+        with explained():
             return self._backend.start(self.prepared.job, arrays)
 
     def _drive(self, runner: Runner) -> tuple[Progress, Outcome]:
@@ -120,20 +121,22 @@ class Driver:
         saved_at, flush_at = perf_counter(), 0.0
         while True:
             until = (self._round // every + 1) * every if every and saves else 2**62
-            with _explained():
+            before = perf_counter()
+            with explained():
                 progress = runner.advance(_SLICE, until)
+            self._looping += perf_counter() - before
             self._take(progress)
             ended = progress.status is not None or self._interrupts.received is not None
             due = progress.round == until or perf_counter() - saved_at > interval
             sound = progress.status not in ("diverged", "stalled")
             if saves and sound and (self.folder is not None if ended else due):
-                with _explained():
+                with explained():
                     snapshot = runner.snapshot()
                 recording.checkpoint(progress.round, snapshot)
                 saved_at = perf_counter()
                 del snapshot
             if ended:
-                with _explained():
+                with explained():
                     return progress, runner.outcome()
             if (now := perf_counter()) > flush_at:
                 recording.flush()
@@ -168,14 +171,3 @@ class Driver:
         if self.folder is None or not any(self.folder.glob("checkpoints/round-*.npz")):
             return ""
         return f". The last checkpoint is intact: `fedvr resume {self.folder}` goes on from it"
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    """A fault in the engine is most often in a user's own method, compressor or loss."""
-    try:
-        yield
-    except (InputError, RunError):
-        raise
-    except Exception as error:
-        raise RunError(f"the run failed with {describe(error)}") from error

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fedvr._errors import InputError
+from fedvr._errors import InputError, explained
 from fedvr._names import find, suggest
 from fedvr._running.checks import check_compressor, check_schedule, check_targets, lyapunov_bound
 from fedvr._scenario.scenario import Scenario, settings_tables
@@ -23,6 +23,7 @@ from fedvr.engine.fleet import Fleet, build_fleet
 from fedvr.engine.job import Job
 from fedvr.methods.base import Method, Setup
 from fedvr.methods.registry import METHODS, find_method
+from fedvr.methods.supervision import supervised
 from fedvr.problems.build import build_problem, task_of
 from fedvr.problems.facts import Facts
 from fedvr.problems.problem import Problem
@@ -58,13 +59,15 @@ def prepare(
 ) -> Prepared:
     """Check everything and write nothing. A resumed run passes the step size that it had."""
     facts = facts or load_problem(scenario)
-    with scenario._blamed():
+    with scenario._blamed(), explained():
         return _prepare(scenario, facts, stepsize)
 
 
 def _prepare(scenario: Scenario, facts: Facts, stepsize: float | None) -> Prepared:
     settings, problem = scenario._settings, facts.problem
     name, kind = find_method(settings.method.name)
+    built_in = METHODS.get(name) is kind
+    kind = kind if built_in else supervised(kind)
     options = _options(name, kind, settings)
     schedule = settings.schedule.filled(problem.clients)
     settings = settings.model_copy(update={"schedule": schedule})
@@ -94,7 +97,7 @@ def _prepare(scenario: Scenario, facts: Facts, stepsize: float | None) -> Prepar
         method.stepsize = float(settings.method.multiple * safe)
     method.prepare(facts)
 
-    spelt = {"name": name} if METHODS.get(name) is kind else {}
+    spelt = {"name": name} if built_in else {}
     own = {**dict.fromkeys(settings.method.model_extra or {}), **settings_tables(options), **spelt}
     filled = {"schedule": schedule, "method": settings.method.model_copy(update=own)}
     replay = read_arrivals(schedule.replay) if schedule.replay else None

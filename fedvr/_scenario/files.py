@@ -1,5 +1,6 @@
 """Finding, reading and writing scenario files."""
 
+import logging
 import re
 import tomllib
 from pathlib import Path
@@ -36,9 +37,16 @@ def locate(name: str | Path) -> Path:
 
 
 def read_tables(path: Path) -> dict[str, Any]:
-    from fedvr.data.text import read_text
+    from fedvr.data.files import read_bytes
+    from fedvr.data.text import decode
 
-    text = read_text(path)
+    text, guessed = decode(read_bytes(path), str(path))
+    foreign = re.search(r"(?m)^[^#\n]*[^\x00-\x7f“”\xa0µ].*", text) if guessed else None
+    if foreign:
+        logging.getLogger("fedvr").warning(
+            f"{path} is not Unicode, and was read as Windows-1252: `{foreign[0].strip()[:80]}`. "
+            "If that looks wrong, save the file as UTF-8."
+        )
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

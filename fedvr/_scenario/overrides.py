@@ -1,5 +1,6 @@
 """Changing a scenario's tables by dotted keys, as `--set` and variants do."""
 
+import glob
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -8,14 +9,14 @@ from typing import Any
 
 from fedvr._errors import InputError
 from fedvr._names import find, suggest
-from fedvr._plugins import anchored, is_reference
+from fedvr.compressors.spec import anchored, parts
 
 _PATH_KEYS = ("source", "test", "table", "trace", "replay")
 _LISTS = ("devices", "events", "variants")
 
 
 def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
-    """`KEY=VALUE` texts from a command line. Their paths start at the current folder."""
+    """`KEY=VALUE` texts from a command line."""
     values: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -25,18 +26,29 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
             value = tomllib.loads(f"value = {text}")["value"] if text else None
         except tomllib.TOMLDecodeError:
             value = text
-        if isinstance(value, str):
-            if is_reference(value) and Path(value.partition(".py:")[0] + ".py").is_file():
-                value = anchored(value, Path.cwd())
-            elif find(key.rpartition(".")[2], _PATH_KEYS) and _exists(value):
-                value = str(Path(value).absolute())
         values[key] = value
     return values
 
 
-def _exists(pattern: str) -> bool:
-    import glob
+def from_here(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Overrides whose paths start at the current folder, if they name something there."""
+    return {key: _from_here(key.rpartition(".")[2], value) for key, value in values.items()}
 
+
+def _from_here(key: str, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return from_here(value)
+    if isinstance(value, list):
+        return [from_here(item) if isinstance(item, Mapping) else item for item in value]
+    if isinstance(value, str | Path) and find(key, _PATH_KEYS) and _exists(str(value)):
+        return str(Path(value).absolute())
+    if isinstance(value, str) and ".py:" in value:
+        here = [part for part in parts(value) if Path(part.partition(".py:")[0] + ".py").is_file()]
+        return anchored(value, Path.cwd()) if here else value
+    return value
+
+
+def _exists(pattern: str) -> bool:
     return bool(glob.glob(pattern)) or Path(pattern).exists()  # noqa: PTH207 (may be absolute)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from fedvr._errors import InputError
 from fedvr._names import find
 from fedvr._scenario.files import locate, plain_tables, read_tables, shipped
-from fedvr._scenario.overrides import overridden
+from fedvr._scenario.overrides import from_here, overridden
 from fedvr._scenario.schema import Settings
 from fedvr._scenario.validation import validate
 
@@ -45,7 +45,7 @@ class Scenario:
         else:
             raise InputError(f"a scenario is a path, a name or a dict, not {type(source).__name__}")
         with self._blamed():
-            self._tables = overridden(self._tables, overrides or {})
+            self._tables = overridden(self._tables, from_here(overrides or {}))
             own = {k: v for k, v in self._tables.items() if not find(str(k), _COMPARISON)}
             self._settings = validate(Settings, own, self._base)
 

@@ -5,10 +5,12 @@ table's rows, or a trace's devices, are dealt to the group's clients in turn.
 """
 
 import json
+import logging
 import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +45,7 @@ _READERS: dict[str, Callable[[object], float]] = {
     "crash": lambda text: _number(text, 1),
 }
 _ALIASES = {"client_id": "client", "id": "client", "upload": "up", "download": "down"}
-_REMARKS = ("name", "device", "note", "notes", "comment")
+_REMARKS = ("name", "device", "note", "notes", "comment", "comments", "remark", "remarks")
 
 
 @dataclass(frozen=True)
@@ -145,8 +147,12 @@ def _read_columns(
             raise InputError(f"{path} has two columns for {key}; keep one")
         if key in known:
             columns[key] = _Column(f'{path}, column "{header}"', unit, cells[header])
-        elif not _is_remark(header, cells[header]):
+        elif get_close_matches(plain(key), spellings, 1, 0.75) or header in (renamed or ()):
             raise InputError(f'{path} has the unknown column "{header}"; {suggest(key, known)}')
+        elif not _is_remark(header, cells[header]):
+            logging.getLogger("fedvr").warning(
+                f'{path}: the column "{header}" is left unread; fedvr reads {", ".join(known)}.'
+            )
     return columns
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from fedvr._arrays import Array, Floats, Ints
-from fedvr._errors import RunError
 from fedvr._random import Draws
 from fedvr.compressors.message import Message
 from fedvr.engine.mailbox import Mailbox, Parcel
@@ -66,11 +65,7 @@ class Host:
     """A pool of the clients `ids`, in rising order; with None, of all clients."""
 
     def __init__(self, method: Method, shard: Shard, ids: Ints | None, start: Floats) -> None:
-        count = len(shard.sizes)
-        state = method.client_state(start, count)
-        for name, array in state.items():
-            if not isinstance(array, np.ndarray) or array.shape[:1] != (count,):
-                raise RunError(f'client_state\'s "{name}" must be an array of `count` rows')
+        state = method.client_state(start, len(shard.sizes))
         self._method = method
         self._ids = ids
         self._holdings = Holdings(shard, state, method._setup.batch)
@@ -121,11 +116,5 @@ class Host:
         clients.x, clients.ranks = order.x, tasks[RANK]
         clients.draws = Draws(tasks[KEY], ids, order.shared)
         proposed = self._method.propose(clients)
-        messages = proposed if type(proposed) is tuple else (proposed,)
-        for message in messages:
-            if type(message) is not Message or len(message.bits) != len(ids):
-                raise RunError(
-                    f"{type(self._method).__name__}.propose must return what a compressor's "
-                    "compress() gives for all of its clients, or a tuple of such messages"
-                )
-        return Parcel(messages, clients.kept), clients._rows_evaluated()  # type: ignore[arg-type]
+        messages = proposed if isinstance(proposed, tuple) else (proposed,)
+        return Parcel(messages, clients.kept), clients._rows_evaluated()

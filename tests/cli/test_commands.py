@@ -76,14 +76,12 @@ def test_list(command, what, entry):
 
 
 def test_an_error_in_a_users_method_names_its_line(command, tmp_path):
-    source = (
-        "import fedvr\nclass Mine(fedvr.Method):\n    def propose(self, clients):\n        1 / 0"
-    )
+    source = "import fedvr\nclass Mine(fedvr.Method):\n    step = print\n    def propose(self, clients):\n        1 / 0"
     (tmp_path / "mine.py").write_text(source)
     settings = ("--set", "method.name=mine.py:Mine", "--set", "method.stepsize=1")
     status, _, err = command("run", "quickstart", *settings)
     assert status == 1
-    assert "ZeroDivisionError" in err and "mine.py line 4" in err and "Traceback" not in err
+    assert "ZeroDivisionError" in err and "mine.py line 5" in err and "Traceback" not in err
 
 
 def test_help_loads_no_heavy_library():

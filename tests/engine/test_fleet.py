@@ -112,3 +112,9 @@ def test_bad_files_are_refused_with_their_cause(tmp_path, key, text, message):
 def test_groups_that_do_not_fit_are_refused(groups, message):
     with pytest.raises(fedvr.InputError, match=message):
         devices(*groups)
+
+
+def test_an_extra_column_is_reported_and_left_unread(tmp_path, caplog):
+    (tmp_path / "t.csv").write_text("loss,Owner,Remarks\n0.5,Ann,old\n")
+    assert devices({"table": tmp_path / "t.csv"})["loss"] == approx([0.5] * 4)
+    assert "Owner" in caplog.text and "Remarks" not in caplog.text

@@ -117,7 +117,7 @@ def test_the_example_learns_digits(problem_on, repository, draws):
     rows, labels = load_digits(return_X_y=True)
     model = {
         "loss": "torch",
-        "module": f"{repository}/examples/digits_cnn.py:DigitsCNN",
+        "module": f"{repository}/scenarios/digits_cnn.py:DigitsCNN",
         "input_shape": [1, 8, 8],
     }
     problem = problem_on(np.ascontiguousarray(rows), labels, classes=10, **model)

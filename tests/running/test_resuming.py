@@ -28,7 +28,7 @@ def assert_same(found, expected):
     assert np.array_equal(found.model, expected.model)
     for table in ("metrics", "clients", "events"):
         assert getattr(found, table) == getattr(expected, table)
-    timeless = {"wall_seconds": 0}
+    timeless = {"wall_seconds": 0, "loop_seconds": 0}
     assert found.summary | timeless == expected.summary | timeless
 
 

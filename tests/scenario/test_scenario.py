@@ -88,7 +88,7 @@ def test_paths_start_at_the_file_but_typed_ones_at_the_current_folder(tmp_path, 
         assert scenario.to_dict()["data"]["source"] == str(tmp_path / expected)
 
 
-@pytest.mark.parametrize("name", [name for name in shipped() if "compare" not in name])
+@pytest.mark.parametrize("name", sorted(set(shipped()) - {"compare-compressors", "digits-cnn"}))
 def test_shipped_scenarios_reach_their_targets_and_switch_schedules(name):
     result = fedvr.run(name)
     assert (result.status, result.summary["warnings"]) == ("reached", [])
@@ -97,8 +97,18 @@ def test_shipped_scenarios_reach_their_targets_and_switch_schedules(name):
         assert short.summary["objective"] < short.metrics["objective"][0].as_py()
 
 
-def test_the_convolutional_example_passes_95_percent(repository):
+def test_the_convolutional_example_passes_95_percent():
     pytest.importorskip("torch")
-    result = fedvr.run(repository / "examples/digits-cnn.toml", overrides={"stop.accuracy": 0.951})
+    result = fedvr.run("digits-cnn", overrides={"stop.accuracy": 0.951})
     assert result.summary["test_accuracy"] > 0.95
     assert result.summary["staleness_max"] > 0
+
+
+def test_a_guessed_code_page_is_said_where_it_matters(tmp_path, caplog):
+    (tmp_path / "run.toml").write_text(CLEAN, "cp1252")
+    fedvr.Scenario(tmp_path / "run.toml")
+    assert not caplog.text
+    named = CLEAN.replace("# Größe", "").replace("[[devices]]", '[[devices]]\nname = "Сад"')
+    (tmp_path / "run.toml").write_text(named, "cp1251")
+    fedvr.Scenario(tmp_path / "run.toml")
+    assert "was read as Windows-1252" in caplog.text
