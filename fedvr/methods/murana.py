@@ -139,7 +139,7 @@ class Template(Sampled):
         return self._variance(facts)
 
     def _analysis(self, facts: "Facts") -> Analysis:
-        learning = self.shift_rate * (self.chance or self.sampling.inclusion)
+        learning = self.shift_rate * (self.chance or self._sampling(facts).inclusion)
         return murana_theorem.analysis(self, self._gains(facts), learning, self._balance, facts)
 
     def _lyapunov(self, server: Server, state: dict[str, Array], facts: "Facts") -> float:

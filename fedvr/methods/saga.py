@@ -59,7 +59,7 @@ class JacSketch(Template):
 
     def _analysis(self, facts: "Facts") -> Analysis:
         analysis = self._constants(facts).analysis(self, facts)
-        weights = self._variance(facts).gain / self.sampling.inclusion
+        weights = self._variance(facts).gain / self._sampling(facts).inclusion
         return replace(analysis, weight=analysis.weight * weights)
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from fedvr._arrays import Floats
 from fedvr._errors import InputError
 from fedvr.methods import assumptions
 from fedvr.methods.analysis import Analysis
@@ -28,8 +29,6 @@ class Traffic(NamedTuple):
     clients: float
     bits_up: float
     """Of one client, on average."""
-    passes: float = 1.0
-    """A client's work, as a multiple of that in an ordinary task."""
 
 
 class Sampled(Method):
@@ -47,14 +46,17 @@ class Sampled(Method):
                 'the key, or use a method that does, such as "sgd", "saga" or "diana"'
             )
         self._nice = setup.sampling == "nice"
+        self._chances: Floats | None = None
 
     def prepare(self, facts: "Facts") -> None:
-        self.sampling = self._sampling(facts)
+        asked = Nice(self.client_count, self._setup.asked)
+        self.sampling = asked if self._nice else self._sampling(facts)
 
     def plan(self, server: Server) -> Plan:
         return ORDINARY if self._nice else Plan(*self.sampling.draw(server))
 
     def _sampling(self, facts: "Facts") -> Sampling:
+        """As theorems see it: an N-nice sample has as many clients as are expected to reply."""
         setup = self._setup
         if setup.sampling == "nice":
             return Nice(setup.clients, setup.participants)
@@ -62,7 +64,7 @@ class Sampled(Method):
             return Replacement(setup.clients, setup.asked)
         return Independent(setup.clients, setup.asked, self._importance(facts))
 
-    def _importance(self, facts: "Facts") -> np.ndarray | None:
+    def _importance(self, facts: "Facts") -> Floats | None:
         if self._setup.sampling != "importance":
             return None
         if not facts.known:
@@ -70,7 +72,9 @@ class Sampled(Method):
                 'schedule.sampling is "importance", which needs smoothness constants, but the loss '
                 f'"{facts.problem.loss.name}" has none; use "independent"'
             )
-        return importance(facts.client_smoothness, self._setup.asked)
+        if self._chances is None:
+            self._chances = importance(facts.client_smoothness, self._setup.asked)
+        return self._chances
 
     def _variance(self, facts: "Facts") -> Variance:
         """Of sampling composed with the uplink compressor (MURANA, Proposition 2)."""
@@ -118,6 +122,5 @@ class Sampled(Method):
         return self._lyapunov(server, self.client_state(x, self.client_count), facts)
 
     def _traffic(self) -> list[Traffic]:
-        clients = self._setup.asked
-        drawn = clients if self._nice else self.client_count * np.mean(self.sampling.inclusion)
-        return [Traffic(1.0, float(drawn), self.uplink.typical_bits)]
+        drawn = self.client_count * float(np.mean(self.sampling.inclusion))
+        return [Traffic(1.0, drawn, self.uplink.typical_bits)]

@@ -1,0 +1,42 @@
+"""`fedvr explain` and `fedvr reproduce`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import fedvr
+from fedvr._cli import options
+
+
+def explain(scenario: options.ScenarioName, assignments: options.Assignments = None) -> None:
+    """Show a scenario's constants, step size, bound and costs, without running it."""
+    from fedvr._explain import explanation
+    from fedvr._scenario.overrides import parse_assignments
+
+    checked = fedvr.Scenario(scenario, parse_assignments(assignments or []))
+    explanation.print_explanation(explanation.explain(checked))
+
+
+def reproduce(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="An experiment. Without it, list them.")
+    ] = None,
+    data: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A folder of LIBSVM files. Default: download them."),
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Fewer sets and runs, in under a minute.")
+    ] = False,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Run an experiment of the papers, and set its claims beside what is measured."""
+    from fedvr._reproduce import command
+
+    if name is None:
+        command.list_experiments()
+        return
+    name = command.find_experiment(name)
+    command.reproduce(name, data, quick, out or options.fresh_folder(name), overwrite)

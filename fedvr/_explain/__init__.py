@@ -1,0 +1,1 @@
+"""Private: what theory says of a scenario, without running it."""

@@ -1,0 +1,23 @@
+"""Every assumption that a scenario breaks: those that the method sees, and those of the devices."""
+
+from fedvr.engine.fleet import Fleet
+from fedvr.methods import assumptions
+from fedvr.methods.base import Method
+from fedvr.methods.guarantee import Guarantee
+from fedvr.problems.facts import Facts
+
+
+def caveats(
+    method: Method, guarantee: Guarantee | None, fleet: Fleet, facts: Facts
+) -> tuple[str, ...]:
+    if guarantee is not None:
+        found = [*guarantee.broken, *assumptions.of_schedule(method)]
+    else:
+        found = [*assumptions.of_convexity(facts), *assumptions.of_schedule(method)]
+        accepts = (method.uplink_accepts, method.downlink_accepts)
+        found += assumptions.of_compressors(method) if "any" not in accepts else []
+    fails = fleet.devices["loss"].any() or fleet.devices["crash"].any()
+    waits = method.needs_replies and method._setup.mode == "sync"
+    if (fails or not fleet.always_on) and not waits:
+        found.append(assumptions.MISSING)
+    return tuple(dict.fromkeys(found))

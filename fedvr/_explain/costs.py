@@ -1,0 +1,121 @@
+"""The bits and the simulated time of an average round, estimated from the devices.
+
+Absence, timed events and a limit on the server's link are left out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedvr import _units
+from fedvr._arrays import Floats
+from fedvr._random import generator
+from fedvr._running.prepare import Prepared
+from fedvr.engine.delays import Durations, _idle_time, _mean_seconds, durations
+from fedvr.methods.sampled import Sampled, Traffic
+
+# A round's length is the mean over imagined rounds: so many, or as many as hold so many tasks.
+_ROUNDS, _TASKS = 2000, 400_000
+
+
+@dataclass(frozen=True)
+class Cost:
+    bits_up: float = 0.0
+    bits_down: float = 0.0
+    seconds: float = 0.0
+
+    def plus(self, other: "Cost", times: float) -> "Cost":
+        return Cost(
+            self.bits_up + times * other.bits_up,
+            self.bits_down + times * other.bits_down,
+            self.seconds + times * other.seconds,
+        )
+
+
+def cost_of(prepared: Prepared, rounds: float) -> Cost:
+    """Of so many rounds, with the start-up pass if there is one."""
+    method, start = prepared.job.method, Cost()
+    if isinstance(method, Sampled) and method._start_up:
+        whole = Traffic(1.0, method.client_count, method.plain.typical_bits)
+        start = _exchange(prepared, whole, 0.0)
+    return start.plus(round_cost(prepared), rounds)
+
+
+def round_cost(prepared: Prepared) -> Cost:
+    method, total = prepared.job.method, Cost()
+    kinds = [Traffic(1.0, method._setup.asked, method.uplink.typical_bits)]
+    if isinstance(method, Sampled):
+        kinds = method._traffic()
+    asked = sum(kind.share * _tasks(prepared, kind) for kind in kinds) / method.client_count
+    for kind in kinds:
+        total = total.plus(_exchange(prepared, kind, min(asked, 1.0)), kind.share)
+    return total
+
+
+def _failure(prepared: Prepared) -> Floats:
+    devices = prepared.job.fleet.devices
+    return (1 - (1 - devices["loss"]) * (1 - devices["crash"])).clip(max=0.999)
+
+
+def _tasks(prepared: Prepared, traffic: Traffic) -> float:
+    """Tasks that one exchange starts, with those that fail."""
+    schedule, method = prepared.job.settings.schedule, prepared.job.method
+    if schedule.mode == "async":
+        return (schedule.buffer or 1) / (1 - float(_failure(prepared).mean()))
+    if schedule.mode == "deadline":
+        return min(traffic.clients * schedule.overselect, method.client_count)
+    repeats = np.mean(1 / (1 - _failure(prepared))) if method.needs_replies else 1.0
+    return traffic.clients * float(repeats)
+
+
+def _exchange(prepared: Prepared, traffic: Traffic, asked: float) -> Cost:
+    """`asked` is a client's chance of a task in a round, or 0 before the first round."""
+    job = prepared.job
+    method, tasks = job.method, _tasks(prepared, traffic)
+    download = method.downlink.typical_bits * (asked > 0 or method.downlink.is_identity)
+    receivers = method.client_count if job.settings.wire.downlink == "broadcast" else tasks
+    if job.settings.wire.downlink == "catch-up" and not method.downlink.is_identity and asked:
+        # The missed updates, whose number is geometric, but never more than a snapshot.
+        download *= (1 - (1 - asked) ** (64 * method.dim / download)) / asked
+    by_client = getattr(method.uplink, "typical_bits_of_clients", None)
+    upload = traffic.bits_up * (by_client() / method.uplink.typical_bits if by_client else 1.0)
+    rows = job.fleet.devices["least_rows"] * method._passes()
+    times = durations(job.fleet, rows, upload, download)
+    if job.settings.schedule.mode == "async":
+        seconds = _between_steps(prepared, times)
+    else:
+        seconds = _round_length(prepared, times, traffic)
+    return Cost(tasks * traffic.bits_up, receivers * download, seconds)
+
+
+def _between_steps(prepared: Prepared, times: Durations) -> float:
+    schedule, failure = prepared.job.settings.schedule, _failure(prepared)
+    assert schedule.buffer is not None and schedule.concurrency is not None
+    seconds = _mean_seconds(prepared.job.fleet, times) * (1 + failure)  # a failure takes double
+    if not seconds.any():
+        return 0.0
+    seconds = seconds.clip(1e-9 * seconds.mean())
+    cycle = seconds + _idle_time(seconds, np.ones(len(seconds)), schedule.concurrency)
+    return schedule.buffer / float(np.sum((1 - failure) / cycle))
+
+
+def _round_length(prepared: Prepared, times: Durations, traffic: Traffic) -> float:
+    job, random = prepared.job, generator(0, "explain")
+    schedule, devices, everyone = job.settings.schedule, job.fleet.devices, len(times.compute)
+    wanted = max(1, round(traffic.clients))
+    count = round(_tasks(prepared, traffic)) if schedule.mode == "deadline" else wanted
+    rounds = max(1, min(_ROUNDS, _TASKS // count))
+    ids = np.array([random.choice(everyone, count, replace=False) for _ in range(rounds)])
+    jitter = np.exp(devices["jitter"][ids] * random.standard_normal(ids.shape))
+    groups, latency = job.fleet.groups[devices["group"][ids]], 2 * devices["latency"][ids]
+    slowed = np.where(random.random(ids.shape) < groups["slow_chance"], groups["slow_factor"], 1)
+    seconds = latency + slowed * (times.compute[ids] * jitter + times.rest[ids] - latency)
+    given_up = _units.seconds(schedule.timeout) if schedule.timeout else 2 * seconds
+    failures = random.geometric(1 - _failure(prepared)[ids]) - 1
+    if schedule.mode == "sync" and job.method.needs_replies:
+        return float((seconds + failures * given_up).max(axis=1).mean())
+    ends = np.where(failures > 0, given_up, np.minimum(seconds, given_up)).max(axis=1)
+    if schedule.mode == "deadline":
+        quota = np.sort(np.where(failures > 0, np.inf, seconds), axis=1)[:, wanted - 1]
+        ends = np.minimum(ends, quota).clip(max=_units.seconds(schedule.deadline))
+    return float(ends.mean())

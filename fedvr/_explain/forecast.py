@@ -1,0 +1,80 @@
+"""From a bound to a run's stop rules: the rounds that it takes, and what they cost."""
+
+import math
+
+from fedvr._explain.costs import Cost, cost_of, round_cost
+from fedvr._running.prepare import Prepared
+from fedvr._scenario.running import Stop
+from fedvr._units import show_bits, show_seconds
+from fedvr.methods.analysis import squared_distance
+from fedvr.methods.guarantee import Guarantee
+from fedvr.methods.sampled import Sampled
+from fedvr.problems.facts import Facts
+
+# The target to speak of when the scenario has none that the bound is about.
+_EXAMPLES = {"distance": 1e-10, "gap": 1e-4, "gradient_norm": 1e-2}
+
+
+def first_distance(facts: Facts) -> float:
+    """|x⁰ − x*|², the unit of `distance`."""
+    return squared_distance(facts.problem.start, facts) or 1.0
+
+
+def level(guarantee: Guarantee, key: str, target: float, facts: Facts) -> float | None:
+    """A value of Ψ under which the target is met; None if Ψ says nothing of it."""
+    if key == "gradient_norm" and guarantee.measure == key:
+        return target**2
+    if guarantee.measure != "distance":
+        return target if key == guarantee.measure else None
+    if key == "distance":
+        return target * first_distance(facts) if facts.optimum else None
+    if not facts.known or facts.problem.prox.active or key == "accuracy":
+        return None
+    return 2 * target / facts.smoothness if key == "gap" else (target / facts.smoothness) ** 2
+
+
+def forecast(
+    prepared: Prepared, guarantee: Guarantee | None, stop: Stop, unproven: bool
+) -> list[tuple[str, str]]:
+    cost, known = round_cost(prepared), isinstance(prepared.job.method, Sampled)
+    caveat = "" if known else ", if a task is one model down and one message up"
+    lines = [("a round", _show(cost) + caveat)]
+    if guarantee is not None:
+        proviso = "; not proven here, see below" if unproven else ""
+        lines += [(a, b + proviso) for a, b in _to_targets(prepared, guarantee, stop)]
+    limits = [
+        stop.rounds or math.inf,
+        (stop.seconds or math.inf) / (cost.seconds or 1e-300),
+        (stop.bits or math.inf) / ((cost.bits_up + cost.bits_down) or 1e-300),
+    ]
+    return [*lines, ("the budget", _show_rounds(prepared, math.ceil(min(limits))))]
+
+
+def _to_targets(prepared: Prepared, guarantee: Guarantee, stop: Stop) -> list[tuple[str, str]]:
+    facts = prepared.facts
+    if math.isnan(guarantee.bound(0)):
+        if not 0 < guarantee.rate < 1:
+            return []
+        rounds = math.ceil(math.log(0.1) / math.log(guarantee.rate))
+        return [("a tenth of the bound", f"every {rounds:,} rounds, above any noise floor")]
+    targets = {k: v for k, v in stop.targets.items() if level(guarantee, k, v, facts) is not None}
+    lines = []
+    for key, target in (targets or {guarantee.measure: _EXAMPLES[guarantee.measure]}).items():
+        name = f"{key.replace('_', ' ')} {target:g}"
+        reached = guarantee.rounds_to(level(guarantee, key, target, facts) or 0.0)
+        if reached is not None:
+            lines.append((name, "within " + _show_rounds(prepared, reached)))
+        elif guarantee.floor:
+            lines.append((name, "not promised: it lies under the noise floor"))
+    if guarantee.floor and (settled := guarantee.rounds_to(2 * guarantee.floor)) is not None:
+        lines.append(("twice the floor", "within " + _show_rounds(prepared, settled)))
+    return lines
+
+
+def _show_rounds(prepared: Prepared, rounds: int) -> str:
+    return f"{rounds:,} round{'s' * (rounds != 1)}: {_show(cost_of(prepared, rounds))}"
+
+
+def _show(cost: Cost) -> str:
+    up, down = show_bits(cost.bits_up), show_bits(cost.bits_down)
+    return f"about {up} up, {down} down and {show_seconds(cost.seconds)}"

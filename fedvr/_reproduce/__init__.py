@@ -1,0 +1,1 @@
+"""Private: the experiments of the papers, and their claims beside what is measured."""
