@@ -20,6 +20,14 @@ def split_address(address: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
+def answers(host: str, port: int) -> bool:
+    try:
+        with socket.create_connection((host, port), _PATIENCE):
+            return True
+    except OSError:
+        return False
+
+
 def knock(address: str) -> tuple[str, str]:
     """The address in numbers, and this machine's own IP address on the way there."""
     try:

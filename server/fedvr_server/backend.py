@@ -6,7 +6,7 @@ from typing import Any
 
 import ray
 
-from fedvr._errors import InputError, RunError
+from fedvr._errors import InputError, RunError, WorkerLost
 from fedvr._running.backends import Placement
 from fedvr.engine.job import Job, Runner, Snapshot
 from fedvr_clients.packing import pack_with_code
@@ -75,12 +75,18 @@ class RayBackend:
 
     def close(self) -> None:
         with self._undo:
-            self._connection, self._placed = None, False
-            self._dismiss()
+            try:
+                self._dismiss()
+            finally:
+                self._connection, self._placed = None, False
 
     def _connect(self) -> Connection:
         if self._connection is None:
             self._connection = self._undo.enter_context(connect(self._placement.address))
+        elif not self._connection.is_open():
+            raise RunError(
+                f"{self._connection.name} has lost its head, or its node on this machine"
+            )
         return self._connection
 
     def _seat(self, clients: int) -> Seating:
@@ -88,7 +94,7 @@ class RayBackend:
         nodes = survey.living_nodes()
         if connection.private:
             if not nodes:
-                raise RunError("the private Ray has died")
+                raise WorkerLost("the private Ray's node died")
             seats = seating.seat_privately(nodes[0], clients, actors)
             where = f"a server actor and {counted(len(seats.clients), 'client actor')}"
         else:
@@ -111,7 +117,7 @@ class RayBackend:
 
     def _dismiss(self) -> None:
         crew, self._crew = self._crew, None
-        if crew is not None and ray.is_initialized():
+        if crew and self._connection and ray.is_initialized() and self._connection.is_open():
             crew.dismiss()
 
 

@@ -17,7 +17,7 @@ from ray._private import ray_constants, services, worker
 from ray._raylet import AuthenticationTokenLoader, Config
 
 from fedvr._errors import InputError, RunError
-from fedvr_server.addresses import split_address
+from fedvr_server.addresses import answers, split_address
 from fedvr_server.keeper import kept_node
 
 
@@ -25,6 +25,12 @@ from fedvr_server.keeper import kept_node
 class Connection:
     name: str
     private: bool
+    doors: tuple[str, str]
+    """The addresses of the head, and of the node through which this process works."""
+
+    def is_open(self) -> bool:
+        """Without either, a call to Ray would wait a minute and then end the whole process."""
+        return all(answers(*split_address(door)) for door in self.doors)
 
 
 @contextmanager
@@ -43,7 +49,8 @@ def connect(address: str | None) -> Iterator[Connection]:
         split_address(address)
         access, arguments = {}, ["--visit", address]
     with kept_node(arguments, access) as reached, _as_driver(reached, access):
-        yield Connection("a private Ray" if private else f"the Ray cluster at {address}", private)
+        name = "a private Ray" if private else f"the Ray cluster at {address}"
+        yield Connection(name, private, _doors())
 
 
 def _borrowed(address: str | None) -> Connection:
@@ -58,7 +65,12 @@ def _borrowed(address: str | None) -> Connection:
             f"the address is {address}, but this program is connected to the Ray at {actual}; "
             "leave the address out, or call ray.shutdown() first"
         )
-    return Connection(f"this program's Ray at {actual}", private=False)
+    return Connection(f"this program's Ray at {actual}", private=False, doors=_doors())
+
+
+def _doors() -> tuple[str, str]:
+    node = worker.global_worker.node
+    return node.gcs_address, f"{node.node_ip_address}:{node.node_manager_port}"
 
 
 def _same_place(address: str, actual: str) -> bool:

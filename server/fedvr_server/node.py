@@ -146,6 +146,7 @@ def _launch(folder: Path, own: str, cpus: int | None, **more: Any) -> Any:
         include_dashboard=False,
         include_log_monitor=False,
         no_monitor=True,
+        dashboard_agent_listen_port=0,  # its usual port may belong to another Ray
         **more,
     )
     return QuietNode(parameters, head="gcs_address" not in more, shutdown_at_exit=False)

@@ -1,6 +1,5 @@
 """What a cluster has: the nodes that answer, their free CPUs, and their version of fedvr."""
 
-import socket
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from time import monotonic, sleep
@@ -13,19 +12,19 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from fedvr._errors import RunError
 from fedvr._version import __version__
 from fedvr_clients.faults import collect
+from fedvr_server.addresses import answers
 from fedvr_server.seating import Node
 
-# Seconds: for a node to accept a connection, for released CPUs to show as free, and for a
-# worker process to start.
-_KNOCK, _SETTLE, _WORKER_START = 3.0, 3.0, 60.0
+# Seconds for released CPUs to show as free, and for a worker process to start.
+_SETTLE, _WORKER_START = 3.0, 60.0
 
 
 def living_nodes() -> list[Node]:
     """Ray lists a dead node as alive for many seconds, so each is asked directly."""
     listed = [entry for entry in ray.nodes() if entry["Alive"]]
     with ThreadPoolExecutor(64) as threads:
-        answers = list(threads.map(_answers, listed))
-    return [_node(entry) for entry, answered in zip(listed, answers, strict=True) if answered]
+        up = threads.map(lambda e: answers(e["NodeManagerAddress"], e["NodeManagerPort"]), listed)
+    return [_node(entry) for entry, answered in zip(listed, up, strict=True) if answered]
 
 
 def with_free_cpus(nodes: list[Node], hoped: int) -> list[Node]:
@@ -72,13 +71,3 @@ def _node(entry: dict[str, Any]) -> Node:
     has = entry["Resources"]
     cpus, head = int(has.get("CPU", 0)), "node:__internal_head__" in has
     return Node(entry["NodeID"], entry["NodeManagerAddress"], cpus, head=head)
-
-
-def _answers(entry: dict[str, Any]) -> bool:
-    try:
-        with socket.create_connection(
-            (entry["NodeManagerAddress"], entry["NodeManagerPort"]), _KNOCK
-        ):
-            return True
-    except OSError:
-        return False
