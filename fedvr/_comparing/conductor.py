@@ -1,6 +1,5 @@
 """Taking a comparison from its plan to its end: checks, tuning, the runs and the folder."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
@@ -10,24 +9,23 @@ from types import FrameType
 from typing import Any
 
 from fedvr._comparing import folder as store
-from fedvr._comparing.comparison import Comparison, runs_table, trials_table
+from fedvr._comparing.checking import check
+from fedvr._comparing.comparison import Comparison, open_comparison, runs_table, trials_table
 from fedvr._comparing.display import Watcher
-from fedvr._comparing.plan import Plan, Variant, shown
+from fedvr._comparing.plan import Plan, Variant
 from fedvr._comparing.problems import Problems
 from fedvr._comparing.race import Trial
 from fedvr._comparing.saving import Sources, identity, scenario_text
-from fedvr._comparing.tasks import Failure, Run
+from fedvr._comparing.tasks import Failure, Run, Task
 from fedvr._comparing.tuning import Step, chosen_step, make_race, steps_to_try
 from fedvr._comparing.workers import LocalWorkers, Maker, RayWorkers
-from fedvr._errors import InputError, RunError
+from fedvr._errors import RunError
 from fedvr._running.backends import Placement
 from fedvr._running.interrupts import Interrupts
-from fedvr.engine.monitor import Monitor
 from fedvr.problems.facts import Facts
 from fedvr.results.atomic import write_json, write_table, write_text
 from fedvr.results.checkpoints import FORMAT
 from fedvr.results.folder import claimed, open_run
-from fedvr.results.report.measures import choose_measure, value_of
 from fedvr.results.report.page import write_page
 from fedvr.results.report.study import Study
 from fedvr.results.result import Result
@@ -55,7 +53,6 @@ class Conductor:
     def run(self) -> Comparison:
         plan, folder = self.plan, self.folder
         self._problems, self._sources = Problems(plan.base), Sources(plan)
-        self._steps: dict[str, list[Step]] = {}
         self._trials: dict[str, list[Trial]] = {}
         self._summaries: dict[_Key, dict[str, Any]] = {}
         self._held: dict[_Key, Result] = {}
@@ -67,65 +64,34 @@ class Conductor:
             store.check_usable(folder, self.overwrite, known)
         with ExitStack() as self._stack:
             self._signals = self._stack.enter_context(_StopAtOnce())
-            self._check()
+            self._found = check(plan, self._problems)
             self._manifest |= self._description() | {"identity": known}
-            if folder is not None:
-                self._claim(folder)
+            if folder is not None and not self._claim(folder):
+                return self._reopen(folder)
             with self._way_back():
                 self._tune()
                 self._run_all()
                 return self._finish()
 
-    def _check(self) -> None:
-        """Prepare every run once, so that bad input shows before anything is written."""
-        plan, problems = self.plan, self._problems
-        measured: dict[str, dict[str, float]] = {}
-        self._digest = hashlib.sha256()
-        for variant in plan.variants:
-            for seed in (*plan.seeds, *plan.tuning_seeds):
-                self._digest.update(problems.facts(variant.at(seed)).problem.data.digest.encode())
-            try:
-                first: dict[str, Any] = {}
-                if plan.tuning_seeds:
-                    self._steps[variant.name] = steps = steps_to_try(plan, variant, problems)
-                    first = {"method.stepsize": steps[0].setting}
-                for seed in (*plan.seeds, *plan.tuning_seeds):
-                    job = problems.prepare(variant.at(seed, first)).job
-                    row = Monitor(job).measure(job.problem.start)
-                    measured[f'variant "{variant.name}" on seed {seed}'] = row
-            except InputError:
-                raise
-            except Exception:  # a fault in a user's code comes again in its run, and is a row
-                continue
-        aims = [variant.scenario._settings.stop.targets for variant in plan.variants]
-        self._measure = choose_measure(plan.settings.measure, aims, list(measured.values()))
-        for name, row in measured.items():
-            if plan.settings.measure != "auto" and value_of(row, self._measure) is None:
-                with plan.base._blamed():
-                    raise InputError(
-                        f'compare.measure is "{self._measure}", which {name} does not record; '
-                        'choose another, such as "objective"'
-                    )
-
     def _description(self) -> dict[str, Any]:
         plan = self.plan
         variants = [
-            {"name": one.name, "folder": f"runs/{one.folder}", "targets": _targets(one)}
+            {"name": one.name, "folder": one.folder, "targets": one.targets, "grid": one.point}
             for one in plan.variants
         ]
         return {
             "name": plan.base.name,
             "cost": plan.settings.cost,
-            "measure": self._measure,
+            "measure": self._found.measure,
             "baseline": plan.baseline,
             "seeds": plan.seeds,
             "tuning_seeds": plan.tuning_seeds,
             "variants": variants,
-            "data_hash": self._digest.hexdigest(),
+            "data_hash": self._found.data_hash,
         }
 
-    def _claim(self, folder: Path) -> None:
-        """Take the folder, with all that this comparison has finished in it."""
+    def _claim(self, folder: Path) -> bool:
+        """Take the folder, with all that is finished in it. False if nothing is left to do."""
         self._stack.enter_context(claimed(folder))
         earlier = store.check_usable(folder, self.overwrite, self._manifest["identity"])
         if earlier is None:
@@ -135,9 +101,20 @@ class Conductor:
         else:
             store.check_same_data(folder, earlier, self._manifest["data_hash"])
             self._recall(folder)
+            if earlier["status"] == "finished" and len(self._summaries) == len(self._runs()):
+                return False
+            # The folder's own scenario.toml has another name, and its grid is spelt out.
+            self._manifest |= {key: earlier[key] for key in ("name", "variants")}
         write_json(folder / store.MANIFEST, self._manifest)
         self._sources.write(folder)
         write_text(folder / "scenario.toml", scenario_text(self.plan, self._sources))
+        return True
+
+    def _reopen(self, folder: Path) -> Comparison:
+        comparison = open_comparison(folder)
+        if not (folder / "report.html").exists():
+            write_page(comparison._study, folder / "report.html")
+        return comparison
 
     def _recall(self, folder: Path) -> None:
         if (folder / "trials.parquet").is_file():
@@ -145,7 +122,7 @@ class Conductor:
                 self._trials.setdefault(trial.pop("variant"), []).append(trial)
         runs = self._runs()
         for variant, seed in runs:
-            if summary := store.finished_summary(folder / _place(variant, seed)):
+            if summary := store.finished_summary(folder / variant.place(seed)):
                 self._summaries[variant.name, seed] = summary
         self.watcher.say(
             f"{folder} holds {len(self._summaries):,} of this comparison's {len(runs):,} runs "
@@ -165,12 +142,15 @@ class Conductor:
                 self._workers = RayWorkers(self.placement, self.watcher.say)
             self._stack.enter_context(closing(self._workers))
         self.watcher.begin(label, len(makers))
-        for position, result in self._workers.map(makers):
+        for position, result in self._workers.map([partial(self._make, one) for one in makers]):
             if self._signals.received is not None:  # a library turned the interrupt into an error
                 raise KeyboardInterrupt
-            self._signals.renew()
             yield position, result
             self.watcher.count_one()
+
+    def _make(self, maker: Maker) -> Task:
+        self._signals.renew()  # Ray has started by now, and has set handlers of its own
+        return maker()
 
     def _tune(self) -> None:
         plan = self.plan
@@ -187,9 +167,9 @@ class Conductor:
             if self.folder is not None:
                 write_table(self.folder / "trials.parquet", trials_table(self._trial_rows()))
 
-    def _race(self, variant: Variant) -> Any:
-        steps = self._steps.get(variant.name) or steps_to_try(self.plan, variant, self._problems)
-        return make_race(self.plan, variant, steps, self._problems, self._measure)
+    def _race(self, variant: Variant) -> Task:
+        steps = steps_to_try(self.plan, variant, self._problems)
+        return make_race(self.plan, variant, steps, self._problems, self._found.measure)
 
     def _trial_rows(self) -> list[Trial]:
         names = [variant.name for variant in self.plan.variants]
@@ -234,29 +214,31 @@ class Conductor:
         if self.folder is None:
             self._held[key] = result
         else:
-            store.write_run(self.folder / _place(variant, seed), result)
+            store.write_run(self.folder / variant.place(seed), result)
 
     def _finish(self) -> Comparison:
         plan, folder, rows = self.plan, self.folder, []
+        title = self._manifest["name"]
+        points = {variant["name"]: variant["grid"] for variant in self._manifest["variants"]}
         for variant, seed in self._runs():
             summary, step = self._summaries[variant.name, seed], self._step(variant)
             written = folder is not None and summary["status"] != "failed"
             more = {
                 "multiple": step and step.multiple,
-                "folder": _place(variant, seed) if written else None,
+                "folder": variant.place(seed) if written else None,
             }
-            point = {key: _cell(value) for key, value in variant.point.items()}
+            point = points[variant.name]
             rows.append({"variant": variant.name, "seed": seed, **summary, **more, **point})
         runs = runs_table(rows)
         study = Study(
-            title=plan.base.name,
+            title=title,
             runs=runs.to_pylist(),
-            targets={variant.name: _targets(variant) for variant in plan.variants},
+            targets={variant.name: variant.targets for variant in plan.variants},
             cost=plan.settings.cost,
-            measure=self._measure,
+            measure=self._found.measure,
             baseline=plan.baseline,
             trials=self._trial_rows(),
-            scenarios={plan.base.name: scenario_text(plan, self._sources)},
+            scenarios={title: scenario_text(plan, self._sources)},
             open=partial(_open, folder and folder.absolute(), self._held, plan.variants),
         )
         if folder is not None:
@@ -288,25 +270,13 @@ class Conductor:
             raise RunError(f"{error}. {advice()}") from error.__cause__
 
 
-def _place(variant: Variant, seed: int) -> str:
-    return f"runs/{variant.folder}/seed-{seed}"
-
-
-def _targets(variant: Variant) -> dict[str, float]:
-    return variant.scenario._settings.stop.targets
-
-
 def _failed(reason: str) -> dict[str, Any]:
     return {"status": "failed", "reason": reason}
-
-
-def _cell(value: Any) -> Any:
-    return value if isinstance(value, str | int | float) else shown(value)
 
 
 def _open(
     folder: Path | None, held: dict[_Key, Result], variants: list[Variant], name: str, seed: int
 ) -> Result:
     variant = next(variant for variant in variants if variant.name == name)
-    result = held[name, seed] if folder is None else open_run(folder / _place(variant, seed))
+    result = held[name, seed] if folder is None else open_run(folder / variant.place(seed))
     return replace(result, _model_settings=variant.scenario._settings.model)

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+import os
 import re
 import unicodedata
 from collections import Counter
@@ -31,7 +32,15 @@ class Variant:
     """Safe on any file system, and distinct by its number."""
     scenario: Scenario
     point: dict[str, Any]
-    """Its values of the grid's keys."""
+    """Its values of the grid's keys, as numbers or text."""
+
+    @property
+    def targets(self) -> dict[str, float]:
+        return self.scenario._settings.stop.targets
+
+    def place(self, seed: int) -> str:
+        """A run's folder, within the comparison's."""
+        return f"{self.folder}/seed-{seed}"
 
     def at(self, seed: int, overrides: Mapping[str, Any] | None = None) -> Scenario:
         return Scenario(self.scenario, {"seed": seed, **(overrides or {})})
@@ -61,12 +70,11 @@ def make_plan(scenario: Scenario) -> Plan:
                 raise InputError(f'{count} variants are named "{name}"; give each its own name')
         baseline = choose(settings.baseline or names[0], names, "compare.baseline")
         digits = max(2, len(str(len(drafts))))
-        variants = [
-            Variant(
-                name, f"{number:0{digits}}-{_slug(name)}", _changed(scenario, name, own, at), at
-            )
-            for number, (name, own, at) in enumerate(drafts, 1)
-        ]
+        variants = []
+        for number, (name, own, point) in enumerate(drafts, 1):
+            folder = f"runs/{number:0{digits}}-{_slug(name)}"
+            cells = {k: v if isinstance(v, int | float) else _shown(v) for k, v in point.items()}
+            variants.append(Variant(name, folder, _changed(scenario, name, own, point), cells))
         _check_targets(variants)
     first, seeds = scenario._settings.seed, settings.seeds
     seeds = [(first + step) % 2**63 for step in range(seeds)] if isinstance(seeds, int) else seeds
@@ -112,7 +120,7 @@ def _label(values: Mapping[str, Any]) -> str:
     for key, value in flat.items():
         last = key.rpartition(".")[2]
         short = key if lasts[last] > 1 else key.removesuffix(".name") if last == "name" else last
-        parts.append(f"{short}={shown(value)}")
+        parts.append(f"{short}={_shown(value)}")
     return ", ".join(parts)
 
 
@@ -124,20 +132,19 @@ def _leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield f"{prefix}{key}", value
 
 
-def shown(value: Any) -> str:
+def _shown(value: Any) -> str:
     """A key's value as part of a name."""
     if isinstance(value, Mapping):
         return "{" + _label(value) + "}"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(shown, value)) + "]"
+        return "[" + ", ".join(map(_shown, value)) + "]"
     if value is None or isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):
         return f"{value:.10g}"
-    if hasattr(value, "shape") or type(value).__str__ is object.__str__:
-        plain = isinstance(value, int)
-        return str(value) if plain else getattr(value, "__name__", type(value).__name__)
-    return getattr(value, "__name__", str(value))
+    if isinstance(value, str | int | os.PathLike):
+        return str(value)
+    return str(getattr(value, "__name__", type(value).__name__))
 
 
 def _slug(name: str) -> str:
@@ -192,7 +199,7 @@ def _foreign_options(base: Scenario, variant: Scenario) -> list[str]:
 
 
 def _check_targets(variants: list[Variant]) -> None:
-    aims = {bool(variant.scenario._settings.stop.targets): variant.name for variant in variants}
+    aims = {bool(variant.targets): variant.name for variant in variants}
     if len(aims) > 1:
         raise InputError(
             f'variant "{aims[True]}" has a target in [stop] and variant "{aims[False]}" has none, '

@@ -22,6 +22,9 @@ _SLICE = 0.2
 # Bytes of client state that may be alive at once; more step sizes than fit race in heats.
 _MEMORY = 2e9
 _ENGINE_BYTES_A_CLIENT = 500
+# The relative gain that counts as improving. An objective does not tend to zero.
+_ERROR_GAIN = 1e-2
+_OBJECTIVE_GAIN = 1e-6
 _FLAT = "it had stopped improving"
 _COSTLY = "it had cost more than a step size that reached the target"
 
@@ -39,6 +42,8 @@ class Race:
     """A task. The candidates come from the smallest step to the largest."""
 
     candidates: list[Candidate]
+    refused: list[Trial]
+    """The step sizes that could not even be prepared."""
     cost: str
     measure: str
 
@@ -58,11 +63,8 @@ class Race:
                     best = min(best, entrant.spending)
         # Of equals, and where everything blew up, the smallest step is the safest.
         chosen = min(entrants, key=lambda entrant: entrant.score())
-        return [
-            trial | {"chosen": entrant is chosen}
-            for entrant in entrants
-            for trial in entrant.trials
-        ]
+        tried = [trial | {"chosen": one is chosen} for one in entrants for trial in one.trials]
+        return [*tried, *self.refused]
 
     def with_problems(self, swap: Callable[[Any], Any]) -> "Race":
         candidates = [
@@ -132,9 +134,10 @@ class _Entrant:
     def _note(self, row: Row) -> None:
         self._row = row
         # Accuracy stands still for long stretches of a run that is doing well.
-        error = row["objective" if self.measure == "accuracy" else self.measure]
-        if error < self._best:
-            self._best, self._improved = error, int(row["round"])
+        key = "objective" if self.measure == "accuracy" else self.measure
+        gain = _OBJECTIVE_GAIN if key == "objective" else _ERROR_GAIN
+        if row[key] + gain * abs(row[key]) < self._best:
+            self._best, self._improved = row[key], int(row["round"])
 
     def end(self, status: str, reason: str) -> None:
         job, row = self.candidate.jobs[len(self.trials)], self._row

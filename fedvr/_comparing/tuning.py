@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from fedvr._comparing.plan import Plan, Variant
 from fedvr._comparing.problems import Problems
 from fedvr._comparing.race import Candidate, Race, Trial
+from fedvr._comparing.tasks import Failure
 from fedvr._errors import InputError
 from fedvr.engine.fleet import Fleet
+from fedvr.engine.job import Job
 
 # A trial needs its costs and nothing else.
 _BARE = {"record.events": False, "record.lyapunov": False}
@@ -51,14 +53,22 @@ def make_race(
     plan: Plan, variant: Variant, steps: list[Step], problems: Problems, measure: str
 ) -> Race:
     fleets: dict[int, Fleet] = {}  # one a seed serves every step size
-    candidates = []
+
+    def job(step: Step, seed: int) -> Job:
+        made = problems.prepare(variant.at(seed, {"method.stepsize": step.setting, **_BARE})).job
+        return replace(made, fleet=fleets.setdefault(seed, made.fleet))
+
+    candidates, refused = [], []
     for step in steps:
-        jobs = []
-        for seed in plan.tuning_seeds:
-            job = problems.prepare(variant.at(seed, {"method.stepsize": step.setting, **_BARE})).job
-            jobs.append(replace(job, fleet=fleets.setdefault(seed, job.fleet)))
-        candidates.append(Candidate(step.multiple, jobs))
-    return Race(candidates, plan.settings.cost, measure)
+        try:
+            candidates.append(Candidate(step.multiple, [job(step, s) for s in plan.tuning_seeds]))
+        except Exception as error:  # a method may refuse some step sizes, and work with others
+            if not candidates and step is steps[-1]:
+                raise
+            tried = {"multiple": step.multiple, "stepsize": None if step.multiple else step.setting}
+            outcome = {"status": "failed", "reason": Failure.of(error).reason, "chosen": False}
+            refused.append(tried | outcome | {"seed": plan.tuning_seeds[0], "value": None})
+    return Race(candidates, refused, plan.settings.cost, measure)
 
 
 def chosen_step(variant: Variant, trials: list[Trial]) -> Step:

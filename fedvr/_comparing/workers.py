@@ -5,12 +5,12 @@ import os
 import pickle
 import signal
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
 from functools import partial
+from time import perf_counter, sleep
 from typing import Any
 
 import cloudpickle
@@ -46,14 +46,14 @@ class LocalWorkers:
         """Each task's position and its result or Failure, as they finish."""
         waiting = deque(enumerate(makers))
         while waiting and self._patience > 0:
-            began = time.perf_counter()
+            began = perf_counter()
             deadline = began + self._patience if len(waiting) > 1 else math.inf
             try:
                 result = _here(waiting[0][1], partial(_check_time, deadline))
             except _Overtime:
                 self._patience = 0.0
                 break
-            self._patience -= time.perf_counter() - began
+            self._patience -= perf_counter() - began
             yield waiting.popleft()[0], result
         yield from self._spread(waiting)
 
@@ -126,7 +126,7 @@ def _never() -> None:
 
 
 def _check_time(deadline: float) -> None:
-    if time.perf_counter() > deadline:
+    if perf_counter() > deadline:
         raise _Overtime
 
 
@@ -151,7 +151,7 @@ def _follow(parent: int) -> None:
         with suppress(psutil.NoSuchProcess):
             process = psutil.Process(parent)
             while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.5)
+                sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -90,7 +90,7 @@ class Compare(Section):
     runs with every combination."""
     tune: bool = False
     """Search each variant's step size first, on other seeds than the reported ones."""
-    multiples: Ladder = Field([0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0])
+    multiples: Ladder = Field([2.0**power for power in range(-2, 11)])
     """The multiples of each variant's own step size that tuning tries."""
     stepsizes: Ladder = Field([0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0])
     """What tuning tries instead for a variant whose step size is `"theory"` where there is none."""

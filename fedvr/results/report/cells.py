@@ -99,10 +99,11 @@ def _trial(study: Study, trials: list[Record]) -> Cell:
     values = [trial["value"] for trial in trials if trial["status"] != "reached"]
     if status not in ("budget", "cut") or None in values:
         return Cell("", status, chosen)
-    value = show_value(sum(values) / len(values), study.measure)
-    if study.targeted:
-        return Cell("", f"{'cut' if status == 'cut' else 'ended'} at {value}", chosen)
-    return Cell(value, "cut" * (status == "cut"), chosen)
+    value = sum(values) / len(values)
+    if not study.targeted:
+        return Cell(show_value(value, study.measure), "cut" * (status == "cut"), chosen)
+    rough = show_value(value, study.measure) if study.measure == "accuracy" else f"{value:.2g}"
+    return Cell("", f"{'cut' if status == 'cut' else 'ended'} at\N{NO-BREAK SPACE}{rough}", chosen)
 
 
 def _name(standing: Standing) -> Cell:

@@ -60,7 +60,7 @@ def convergence(curves: Curves, cost: str) -> Chart:
     limits = [math.log10(end) if curves.logarithmic else end for end in curves.limits]
     layout: dict[str, Any] = {
         "showlegend": False,
-        "xaxis": axis(AXES[cost], type=kind, range=ranges[kind], **_ticks(cost, logarithmic)),
+        "xaxis": axis(AXES[cost], type=kind, range=ranges[kind], **_ticks(cost)),
         "yaxis": axis(
             curves.label,
             type="log" if curves.logarithmic else "linear",
@@ -75,7 +75,7 @@ def convergence(curves: Curves, cost: str) -> Chart:
     return {"data": [*bands, *medians], "layout": layout, "ranges": ranges}
 
 
-def _ticks(cost: str, logarithmic: bool) -> dict[str, Any]:
+def _ticks(cost: str) -> dict[str, Any]:
     return {"exponentformat": "SI" if "bits" in cost else "none", "minorloglabels": "complete"}
 
 
@@ -91,10 +91,12 @@ def time_against_bits(ranking: Ranking, curves: Curves, bits: str) -> Chart:
     ranked = {number: line for number, line in enumerate(curves.lines) if line.standing.rank}
     axes = {}
     for side, cost in (("xaxis", "time"), ("yaxis", bits)):
-        positive = all(line.standing.costs[cost].low > 0 for line in ranked.values())
-        axes[side] = axis(
-            AXES[cost], type="log" if positive else "linear", **_ticks(cost, positive)
-        )
+        spreads = [line.standing.costs[cost] for line in ranked.values()]
+        low, high = min(one.low for one in spreads), max(one.high for one in spreads)
+        scale = {"type": "log" if high > 4 * low > 0 else "linear"}
+        if 4 * low < high < 300 * low:
+            scale["dtick"] = "D2"  # at 1, 2 and 5
+        axes[side] = axis(AXES[cost], **scale, **_ticks(cost))
     points = [_point(line, number, bits) for number, line in reversed(ranked.items())]
     return {"data": [steps, *points], "layout": {"showlegend": False, **axes}}
 

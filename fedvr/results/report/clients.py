@@ -44,7 +44,7 @@ def label_map(result: Result) -> Chart:
     names = [literal(str(one), 20) for one in ids]
     places = list(range(len(names)))
     title = "client" if len(names) == total else f"client ({len(names)} of {total:,})"
-    marks = _evenly(len(names), 12).tolist()
+    marks = places[:: -(-len(names) // 12)]
     across = axis(title, tickvals=marks, ticktext=[names[i] for i in marks], showgrid=False)
     rows = clients["rows"].to_numpy()
     if "label_counts" not in clients.column_names:

@@ -111,7 +111,9 @@ def _band(courses: list[_Course], cost: str, measure: str) -> Band:
     ends = np.array([course.spent[cost][-1] for course in courses])
     firsts = [x[x > 0][0] for course in courses if (x := course.spent[cost])[-1] > 0]
     ladder = np.geomspace(min(firsts), ends.max(), _POINTS) if firsts else ends
-    marks = np.quantile(ends, [0, 0.5, 1])
+    # The median's line ends where half of the runs have reached the target.
+    arrival = np.median(np.where([course.status == "reached" for course in courses], ends, np.inf))
+    marks = [ends.min(), arrival, ends.max()]
     x = np.unique(np.r_[np.linspace(0, ends.max(), _POINTS), ladder, marks].clip(max=ends.max()))
     # Errors fall geometrically between two recorded rounds.
     logarithmic = measure not in ("accuracy", "objective")
@@ -123,8 +125,7 @@ def _band(courses: list[_Course], cost: str, measure: str) -> Band:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         lines = np.nanquantile(rows, [0.5, 0, 1], axis=0)
     median, low, high = np.exp(lines) if logarithmic else lines
-    if all(course.status == "reached" for course in courses):
-        median[x > marks[1]] = np.nan
+    median[x > arrival] = np.nan
     return Band(x, median, low, high)
 
 

@@ -38,7 +38,7 @@ class Standing:
     costs: dict[str, Spread]
     """Empty if there are misses."""
     value: Spread | None
-    """The measure at the end of the runs; None if any of them blew up or failed."""
+    """The measure at the end of its misses, or else of all runs; None if one blew up or failed."""
     score: Spread | None
     """What it is ranked by: the chosen cost, or without a target the value."""
     rank: int | None = None
@@ -115,17 +115,15 @@ def rank(study: Study) -> Ranking:
 
 
 def _standing(study: Study, name: str, runs: list[Record]) -> Standing:
-    values = [
-        None if run["status"] in ("diverged", "failed") else value_of(run, study.measure)
-        for run in runs
-    ]
-    known = [value for value in values if value is not None]
-    value = Spread.of(known) if len(known) == len(runs) else None
+    def last(run: Record) -> float | None:
+        return None if run["status"] in ("diverged", "failed") else value_of(run, study.measure)
+
     if study.targeted:
         misses = [run for run in runs if run["status"] != "reached"]
     else:
-        pairs = zip(runs, values, strict=True)
-        misses = [run for run, last in pairs if last is None or run["status"] == "stalled"]
+        misses = [run for run in runs if last(run) is None or run["status"] == "stalled"]
+    values = [one for one in map(last, misses or runs) if one is not None]
+    value = Spread.of(values) if len(values) == len(misses or runs) else None
     if misses:
         return Standing(name, runs, misses, {}, value, None)
     costs = {cost: Spread.of([spent(run, cost) for run in runs]) for cost in QUANTITIES}

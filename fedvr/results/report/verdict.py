@@ -49,7 +49,9 @@ def verdict(ranking: Ranking) -> str:
     if ranking.baseline.score is None:
         against = f', while the baseline "{study.baseline}" missed it'
     elif ranking.baseline.rank != 1 and first.factor:
-        against = f', {show_factor(first.factor)} less than the baseline "{study.baseline}"'
+        theirs = show_cost(ranking.baseline.score.median, study.cost)
+        factor = show_factor(first.factor).removesuffix("×")
+        against = f', against {theirs} for the baseline "{study.baseline}", a factor of {factor}'
     claim = "wins: it reaches" if alone else "tie: each reaches"
     return f"{names} {claim} {took}{against}{_doubt(ranking)}."
 
@@ -115,6 +117,13 @@ def _of_tuning(study: Study, name: str, trials: list[Record]) -> Iterator[str]:
         return
     if study.targeted and status != "reached":
         yield f'"{name}" missed the target in tuning at every step size; {shown} came nearest.'
+    elif status == "reached" and any(
+        run["status"] in ("budget", "diverged") for run in study.variants[name]
+    ):
+        yield (
+            f'The step size of "{name}", {shown}, reached the target in tuning but not on every '
+            "reported seed; more compare.tuning_seeds would choose a safer one."
+        )
     if len(tried) > 1 and step in (min(tried), max(tried)):
         side = "larger" if step == max(tried) else "smaller"
         yield (
