@@ -38,7 +38,8 @@ def numbers_or_none(table: Stack, name: str, notes: list[str]) -> Floats | None:
     repeats = pc.value_counts(cells.filter(faults)).field("counts").to_numpy()
     common = faults.sum() >= max(3, 0.05 * (faults | numeric).sum())
     levels = kinds + word_kinds <= 10 and common and repeats.min() > 1  # 0, 1, 2, 3+
-    codes = word_kinds > 5 and words.sum() > 0.1 * numeric.sum()  # 113803, PC 17599
+    whole = not (values[np.isfinite(values)] % 1).any()
+    codes = whole and word_kinds > 5 and words.sum() > 0.1 * numeric.sum()  # 113803, PC 17599
     mostly_words = words.sum() > numeric.sum() and (kinds <= 10 or word_kinds > 5)
     if (levels and not matches(cells, AMBIGUOUS).any()) or codes or mostly_words:
         example = cells[int(faults.argmax())].as_py()

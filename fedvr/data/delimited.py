@@ -74,6 +74,8 @@ def read_delimited(path: Path, hints: Hints) -> Sheet:
         kept.remove(0)
     if not named:  # Here an empty column between others still holds a position.
         kept = list(range(kept[0], kept[-1] + 1))
+        if len(kept) < len(names):
+            notes.append(f"{path.name}: empty columns at the edge are not counted in positions.")
     columns = [columns[position] for position in kept]
     table = pa.table(columns, names=distinct_names([names[position] for position in kept]))
     given = hints.decimal

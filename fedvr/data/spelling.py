@@ -9,6 +9,7 @@ import numpy as np
 
 from fedvr._arrays import Array, Ints
 
+_TYPED = str.maketrans("‘’“”–—", "''\"\"--", "\u200b")
 _DIGITS = re.compile(r"([0-9]{1,100})")
 
 
@@ -20,9 +21,9 @@ def spell(value: Any) -> str:
 
 
 def fold(text: str) -> str:
-    """A name without its letter case, extra spaces, Unicode form and closing full stop."""
+    """A name without its letter case, extra spaces, typography and closing full stop."""
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("\u200b", "")
+        text = unicodedata.normalize("NFKC", text).translate(_TYPED)
     return " ".join(text.split()).casefold().removesuffix(".")
 
 

@@ -19,7 +19,15 @@ def test_one_dirty_cell_never_turns_numbers_into_categories(load, write, cell, o
         load(write(table([*others[:2], cell, *others[2:]])))
 
 
-@pytest.mark.parametrize("cells", [[f"{n} kg" for n in range(30)], [*range(20), *["secret"] * 40]])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [f"{n} kg" for n in range(30)],
+        [*range(20), *["secret"] * 40],
+        [n if n % 2 else f"({n})" for n in range(30)],
+        [n + 0.5 if n % 3 else f"about {n}" for n in range(30)],
+    ],
+)
 def test_mostly_dirty_numbers_are_refused_too(load, write, cells):
     with pytest.raises(InputError, match='column "x" holds numbers'):
         load(write(table(cells)))
@@ -44,6 +52,11 @@ def test_the_ways_out_of_a_dirty_column_work(load, write):
     assert load(path, missing=["Unknown", -999]).train.rows[:, 0].tolist() == [1, 3, 2, 2]
     assert load(path, categorical="x").train.features == 5
     assert load(path, drop=[0]).train.features == 1
+
+
+def test_curly_and_straight_quotes_spell_one_category(load, write):
+    data = load(write(table(["Côte d’Ivoire", "Côte d'Ivoire", "Mali"])))
+    assert data.recipe["columns"][0]["categories"] == ["Côte d’Ivoire", "Mali"]
 
 
 def test_gaps_are_filled_and_reported(load, write):

@@ -103,6 +103,10 @@ def test_a_dirty_first_row_is_not_taken_for_a_header(load, write):
         load(write("0.1,oops,0.3,1.5\n0.4,0.5,0.6,2.5\n0.7,0.8,0.9,3.5\n1,2,3,4\n"), label=-1)
 
 
+def test_an_empty_last_column_that_moves_the_label_is_reported(load, write):
+    assert "empty columns" in load(write("1,0,\n2,1,\n"), label=-1).notes[0]
+
+
 def test_years_can_be_column_names(load, write):
     data = load(write("2023,2024,total\n5,6,11\n7,9,16\n1,2,3\n"), label=-1)
     assert data.recipe["table"]["names"] == ["2023", "2024", "total"]
