@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedvr import _units
-from fedvr._arrays import Floats
+from fedvr._arrays import Floats, Ints
 from fedvr._random import generator
 from fedvr._running.prepare import Prepared
 from fedvr.engine.delays import Durations, _idle_time, _mean_seconds, durations
+from fedvr.engine.fleet import Fleet
 from fedvr.methods.sampled import Sampled, Traffic
 
 # A round's length is the mean over imagined rounds: so many, or as many as hold so many tasks.
-_ROUNDS, _TASKS = 2000, 400_000
+_ROUNDS, _TASKS = 500, 400_000
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,11 @@ class Cost:
         )
 
 
-def cost_of(prepared: Prepared, rounds: float) -> Cost:
-    """Of so many rounds, with the start-up pass if there is one."""
-    method, start = prepared.job.method, Cost()
-    if isinstance(method, Sampled) and method._start_up:
-        whole = Traffic(1.0, method.client_count, method.plain.typical_bits)
-        start = _exchange(prepared, whole, 0.0)
-    return start.plus(round_cost(prepared), rounds)
+def start_up_cost(prepared: Prepared) -> Cost:
+    method = prepared.job.method
+    if not (isinstance(method, Sampled) and method._start_up):
+        return Cost()
+    return _exchange(prepared, Traffic(1.0, method.client_count, method.plain.typical_bits), 0.0)
 
 
 def round_cost(prepared: Prepared) -> Cost:
@@ -101,21 +100,36 @@ def _between_steps(prepared: Prepared, times: Durations) -> float:
 
 def _round_length(prepared: Prepared, times: Durations, traffic: Traffic) -> float:
     job, random = prepared.job, generator(0, "explain")
-    schedule, devices, everyone = job.settings.schedule, job.fleet.devices, len(times.compute)
-    wanted = max(1, round(traffic.clients))
+    schedule, everyone = job.settings.schedule, len(times.compute)
+    wanted, failure = max(1, round(traffic.clients)), _failure(prepared)
     count = round(_tasks(prepared, traffic)) if schedule.mode == "deadline" else wanted
     rounds = max(1, min(_ROUNDS, _TASKS // count))
-    ids = np.array([random.choice(everyone, count, replace=False) for _ in range(rounds)])
-    jitter = np.exp(devices["jitter"][ids] * random.standard_normal(ids.shape))
-    groups, latency = job.fleet.groups[devices["group"][ids]], 2 * devices["latency"][ids]
-    slowed = np.where(random.random(ids.shape) < groups["slow_chance"], groups["slow_factor"], 1)
-    seconds = latency + slowed * (times.compute[ids] * jitter + times.rest[ids] - latency)
-    given_up = _units.seconds(schedule.timeout) if schedule.timeout else 2 * seconds
-    failures = random.geometric(1 - _failure(prepared)[ids]) - 1
-    if schedule.mode == "sync" and job.method.needs_replies:
-        return float((seconds + failures * given_up).max(axis=1).mean())
-    ends = np.where(failures > 0, given_up, np.minimum(seconds, given_up)).max(axis=1)
-    if schedule.mode == "deadline":
-        quota = np.sort(np.where(failures > 0, np.inf, seconds), axis=1)[:, wanted - 1]
-        ends = np.minimum(ends, quota).clip(max=_units.seconds(schedule.deadline))
-    return float(ends.mean())
+    timeout = _units.seconds(schedule.timeout) if schedule.timeout else None
+    deadline = _units.seconds(schedule.deadline) if schedule.mode == "deadline" else None
+    now, busy_until = 0.0, np.zeros(everyone)
+    for _ in range(rounds):
+        # Only under a deadline can a client still be at work, and then others are asked.
+        ids = random.choice(everyone, min(everyone, count * (4 if deadline else 1)), replace=False)
+        now = max(now, busy_until[ids].min())
+        ids = ids[busy_until[ids] <= now][:count]
+        seconds = _task_seconds(job.fleet, times, ids, random)
+        failures, given_up = random.geometric(1 - failure[ids]) - 1, timeout or 2 * seconds
+        if job.method.needs_replies and not deadline:
+            ends = seconds + failures * given_up
+        else:
+            ends = np.where(failures > 0, given_up, np.minimum(seconds, given_up))
+        length, arrivals = ends.max(), np.sort(ends[failures == 0])
+        if deadline:
+            length = min(deadline, arrivals[wanted - 1] if len(arrivals) >= wanted else length)
+        busy_until[ids] = now + ends
+        now += length
+    return float(now / rounds)
+
+
+def _task_seconds(fleet: Fleet, times: Durations, ids: Ints, random: np.random.Generator) -> Floats:
+    """One task of each of these clients, with jitter and passing slowdowns."""
+    devices = fleet.devices[ids]
+    groups, latency = fleet.groups[devices["group"]], 2 * devices["latency"]
+    jitter = np.exp(devices["jitter"] * random.standard_normal(len(ids)))
+    slowed = np.where(random.random(len(ids)) < groups["slow_chance"], groups["slow_factor"], 1)
+    return latency + slowed * (times.compute[ids] * jitter + times.rest[ids] - latency)

@@ -45,7 +45,7 @@ def explain(scenario: Scenario) -> Explanation:
         "Problem": _problem(case),
         "Method": [*_method(case), *_stepsize(case)],
         "Theory": _theory(case, guarantee),
-        "Forecast": forecast(prepared, guarantee, scenario._settings.stop, bool(broken)),
+        "Forecast": forecast(prepared, guarantee, scenario._settings.stop),
     }
     return Explanation(sections, broken, guarantee, case.refusal)
 

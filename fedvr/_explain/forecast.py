@@ -2,7 +2,7 @@
 
 import math
 
-from fedvr._explain.costs import Cost, cost_of, round_cost
+from fedvr._explain.costs import Cost, round_cost, start_up_cost
 from fedvr._running.prepare import Prepared
 from fedvr._scenario.running import Stop
 from fedvr._units import show_bits, show_seconds
@@ -33,46 +33,43 @@ def level(guarantee: Guarantee, key: str, target: float, facts: Facts) -> float 
     return 2 * target / facts.smoothness if key == "gap" else (target / facts.smoothness) ** 2
 
 
-def forecast(
-    prepared: Prepared, guarantee: Guarantee | None, stop: Stop, unproven: bool
-) -> list[tuple[str, str]]:
-    cost, known = round_cost(prepared), isinstance(prepared.job.method, Sampled)
+def forecast(prepared: Prepared, guarantee: Guarantee | None, stop: Stop) -> list[tuple[str, str]]:
+    start, each = start_up_cost(prepared), round_cost(prepared)
+
+    def priced(rounds: int) -> str:
+        return f"{rounds:,} round{'s' * (rounds != 1)}: {_show(start.plus(each, rounds))}"
+
+    known = isinstance(prepared.job.method, Sampled)
     caveat = "" if known else ", if a task is one model down and one message up"
-    lines = [("a round", _show(cost) + caveat)]
+    lines = [("a round", _show(each) + caveat)]
     if guarantee is not None:
-        proviso = "; not proven here, see below" if unproven else ""
-        lines += [(a, b + proviso) for a, b in _to_targets(prepared, guarantee, stop)]
+        proviso = "; see the assumptions below" if guarantee.broken else ""
+        for name, rounds in _milestones(guarantee, stop, prepared.facts).items():
+            never = "not promised: it lies under the noise floor"
+            lines.append((name, never if rounds is None else f"within {priced(rounds)}{proviso}"))
     limits = [
         stop.rounds or math.inf,
-        (stop.seconds or math.inf) / (cost.seconds or 1e-300),
-        (stop.bits or math.inf) / ((cost.bits_up + cost.bits_down) or 1e-300),
+        (stop.seconds or math.inf) / (each.seconds or 1e-300),
+        (stop.bits or math.inf) / ((each.bits_up + each.bits_down) or 1e-300),
     ]
-    return [*lines, ("the budget", _show_rounds(prepared, math.ceil(min(limits))))]
+    return [*lines, ("the budget", priced(math.ceil(min(limits))))]
 
 
-def _to_targets(prepared: Prepared, guarantee: Guarantee, stop: Stop) -> list[tuple[str, str]]:
-    facts = prepared.facts
+def _milestones(guarantee: Guarantee, stop: Stop, facts: Facts) -> dict[str, int | None]:
+    """The round by which the bound meets each target; None for one under its floor."""
     if math.isnan(guarantee.bound(0)):
         if not 0 < guarantee.rate < 1:
-            return []
-        rounds = math.ceil(math.log(0.1) / math.log(guarantee.rate))
-        return [("a tenth of the bound", f"every {rounds:,} rounds, above any noise floor")]
+            return {}
+        return {"a tenth of Ψ⁰, above any floor": math.ceil(math.log(0.1, guarantee.rate))}
     targets = {k: v for k, v in stop.targets.items() if level(guarantee, k, v, facts) is not None}
-    lines = []
+    found = {}
     for key, target in (targets or {guarantee.measure: _EXAMPLES[guarantee.measure]}).items():
-        name = f"{key.replace('_', ' ')} {target:g}"
-        reached = guarantee.rounds_to(level(guarantee, key, target, facts) or 0.0)
-        if reached is not None:
-            lines.append((name, "within " + _show_rounds(prepared, reached)))
-        elif guarantee.floor:
-            lines.append((name, "not promised: it lies under the noise floor"))
-    if guarantee.floor and (settled := guarantee.rounds_to(2 * guarantee.floor)) is not None:
-        lines.append(("twice the floor", "within " + _show_rounds(prepared, settled)))
-    return lines
-
-
-def _show_rounds(prepared: Prepared, rounds: int) -> str:
-    return f"{rounds:,} round{'s' * (rounds != 1)}: {_show(cost_of(prepared, rounds))}"
+        rounds = guarantee.rounds_to(level(guarantee, key, target, facts) or 0.0)
+        if rounds is not None or guarantee.floor:
+            found[f"{key.replace('_', ' ')} {target:g}"] = rounds
+    if None in found.values():
+        found["twice the floor"] = guarantee.rounds_to(2 * guarantee.floor)
+    return found
 
 
 def _show(cost: Cost) -> str:

@@ -71,7 +71,7 @@ def _check_free(out: Path, overwrite: bool) -> None:
         raise InputError(f"--out is {out}, which is in use; name a new or empty folder")
     if not overwrite:
         raise InputError(
-            f"{out} already holds an experiment; name another folder, or replace it with --overwrite"
+            f"{out} already holds an experiment; name another folder, or add --overwrite"
         )
 
 

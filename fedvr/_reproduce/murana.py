@@ -42,7 +42,10 @@ def appendix_d(bench: Bench) -> Findings:
     limit, rate = Curve("bound", steps, bound, "k--"), bound[-1] ** (1 / rounds)
 
     findings = Findings()
-    means = [Curve(name, steps, values.mean(axis=0)) for name, values in psi.items()]
+    means = [
+        Curve(name, steps, values.mean(axis=0), ":" if name == "elvira" else "-")
+        for name, values in psi.items()
+    ]
     findings.panels.append(Panel(f"mean of {seeds} runs", "rounds", "Ψ / Ψ⁰", [*means, limit]))
     for colour, (name, values) in enumerate(psi.items()):
         each = [Curve("", steps, one, f"C{colour}-") for one in values]
@@ -60,12 +63,12 @@ def appendix_d(bench: Bench) -> Findings:
         all((curve.y[1:] < bound[1:]).all() for curve in means),
     )
     for slower, faster in (("saga", "l-svrg"), ("l-svrg", "elvira")):
-        logs = [np.log10(psi[name][:, -1]) for name in (slower, faster)]
-        lead = logs[0].mean() - logs[1].mean()
-        error = np.sqrt(sum(one.var(ddof=1) for one in logs) / seeds)
+        # Under one seed the methods draw the same clients and coins, so runs are compared in pairs.
+        leads = np.log10(psi[slower][:, -1] / psi[faster][:, -1])
+        lead, error = leads.mean(), leads.std(ddof=1) / np.sqrt(seeds)
         findings.claim(
             f"{faster} is slightly faster than {slower}",
-            f"it leads by {lead:.2f} ± {error:.2f} decades of Ψ (one standard error)",
+            f"it leads by {lead:.3f} ± {error:.3f} decades of Ψ (one standard error)",
             bool(lead > 0) if abs(lead) > 2 * error else None,
         )
     findings.notes.append(

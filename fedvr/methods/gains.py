@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fedvr._arrays import Floats
+from fedvr._random import Draws, generator
+from fedvr.compressors.base import Operator
 from fedvr.methods.base import Method
 
 if TYPE_CHECKING:
@@ -22,6 +24,21 @@ def gains(method: Method) -> tuple[float, float]:
         return uplink.average_gain(clients), uplink.offset(clients)
     offset = (clients - chosen) / (chosen * (clients - 1)) if clients > 1 else 0.0
     return uplink.omega / clients + offset * (1 + uplink.omega), offset
+
+
+def shift_rate(operator: Operator) -> float:
+    """λ: how far a shift should move along a message, so that λ·C(v) is nearest to v."""
+    if operator.unbiased:
+        return 1 / (1 + operator.omega)
+    if operator.contraction:
+        return 1.0
+    # A biased operator that also scales, such as blocks and then top-k, declares no constant.
+    random, count = generator(0, "shift rate"), min(max(200_000 // operator.dim, 1), 256)
+    vectors = random.standard_normal((count, operator.dim))
+    draws = Draws(random.integers(2**63, size=count), np.arange(count) % operator.clients, 0)
+    sent = operator.compress(vectors, draws).dense()
+    along = float((sent * vectors).sum())
+    return min(float(f"{along / np.square(sent).sum():.3g}"), 1.0) if along > 0 else 1.0
 
 
 def smoothness(method: Method, facts: "Facts") -> float:

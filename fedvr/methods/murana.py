@@ -28,7 +28,7 @@ from fedvr.methods import murana_theorem
 from fedvr.methods.analysis import MURANA, Analysis, first_gradients, squared_distance
 from fedvr.methods.base import ORDINARY, Plan, Setup
 from fedvr.methods.clients import Clients
-from fedvr.methods.gains import B, Variance, gains
+from fedvr.methods.gains import B, Variance, gains, shift_rate
 from fedvr.methods.sampled import ANY_SAMPLING, Sampled, Traffic
 from fedvr.methods.server import Inbox, Server
 
@@ -59,8 +59,7 @@ class Template(Sampled):
 
     def prepare(self, facts: "Facts") -> None:
         super().prepare(facts)
-        teacher = self.learner or self.uplink
-        self.shift_rate = self.shift_rate or (1 / (1 + teacher.omega) if teacher.unbiased else 1.0)
+        self.shift_rate = self.shift_rate or shift_rate(self.learner or self.uplink)
         self._ordinary = self._nice and self.chance is None and not self._start_up
         self._one_message = self.learner is None or self.chance is not None
 

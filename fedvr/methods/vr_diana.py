@@ -21,6 +21,7 @@ from fedvr.methods import assumptions, row_table
 from fedvr.methods.analysis import UNIFIED, Analysis, Unified
 from fedvr.methods.base import ORDINARY, Plan
 from fedvr.methods.clients import Clients
+from fedvr.methods.gains import shift_rate
 from fedvr.methods.murana import Template
 from fedvr.methods.server import Server
 
@@ -95,15 +96,12 @@ class VrDiana(Template):
         stored = clients._row_gradients(clients.get("anchor"), rows)
         return clients._row_gradients(x, rows) - stored + clients.get("anchor_gradient")
 
-    @property
-    def _omega(self) -> float:
-        return self.uplink.omega if self.uplink.unbiased else 0.0
-
     def _alpha(self, facts: "Facts") -> float:
-        return min(1 / (3 * int(facts.problem.sizes.max())), 1 / (1 + self._omega))
+        return min(1 / (3 * int(facts.problem.sizes.max())), shift_rate(self.uplink))
 
     def _constants(self, facts: "Facts") -> Unified:
-        n, m, omega = self.client_count, int(facts.problem.sizes.max()), self._omega
+        n, m = self.client_count, int(facts.problem.sizes.max())
+        omega = self.uplink.omega if self.uplink.unbiased else 0.0
         largest, alpha = float(facts.row_smoothness.max()), self._alpha(facts)
         return Unified(
             A=largest * (1 + (4 * omega + 2) / n),
