@@ -9,12 +9,11 @@ import ray
 from fedvr._errors import InputError, RunError, WorkerLost
 from fedvr._running.backends import Placement
 from fedvr.engine.job import Job, Runner, Snapshot
-from fedvr_clients.packing import pack_with_code
 from fedvr_server import seating, survey
 from fedvr_server.connection import Connection, connect
 from fedvr_server.crew import Crew
 from fedvr_server.seating import Node, Seating, counted
-from fedvr_server.tasks import Shared, spread
+from fedvr_server.tasks import Shared, shared, spread
 
 
 class RayBackend:
@@ -68,10 +67,7 @@ class RayBackend:
     def share(self, value: Any) -> Shared:
         """A handle whose `get()` gives `value` in any task, without sending it with each."""
         self._connect()
-        reference = ray.put(pack_with_code(value))
-        # Ray cannot count the copies of a pickled reference, and would keep the value for ever.
-        self._undo.callback(_free, reference)
-        return Shared(reference)
+        return self._undo.enter_context(shared(value))
 
     def close(self) -> None:
         with self._undo:
@@ -119,8 +115,3 @@ class RayBackend:
         crew, self._crew = self._crew, None
         if crew and self._connection and ray.is_initialized() and self._connection.is_open():
             crew.dismiss()
-
-
-def _free(reference: Any) -> None:
-    if ray.is_initialized():
-        ray._private.worker.global_worker.core_worker.free_objects([reference], False)

@@ -1,6 +1,7 @@
 """Independent pieces of work, such as a comparison's runs, as Ray tasks."""
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from itertools import islice
 from typing import Any
@@ -26,6 +27,18 @@ class Shared:
         if not ray.is_initialized():  # Ray would start a new cluster to look for it
             raise RunError("a shared value was used after its backend was closed")
         return _fetched(self._reference)
+
+
+@contextmanager
+def shared(value: Any) -> Iterator[Shared]:
+    reference = ray.put(pack_with_code(value))
+    handle = Shared(reference)
+    try:
+        yield handle
+    finally:
+        # Pickling the reference pinned the value, for as long as the program's own Ray may run.
+        if ray.is_initialized():
+            ray._private.worker.global_worker.core_worker.remove_object_ref_reference(reference)
 
 
 # A comparison has a data set for each seed, and a worker meets them in turn.

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import fedvr
+from fedvr._comparing.api import compare
 from fedvr._running.backends import Placement, open_backend
 from fedvr.methods.registry import METHODS
 
@@ -188,6 +189,32 @@ def test_tasks_share_one_writable_copy_for_each_worker(backend):
     for _ in range(2):
         results = dict(backend(None).map(look, ((handle, factor) for factor in range(9))))
         assert results == {i: (i * 100_000, True, True, 1) for i in range(9)}
+
+
+def test_closing_a_backend_releases_what_it_shared():
+    from ray._private.worker import global_worker
+
+    def held():
+        return set(global_worker.core_worker.get_all_reference_counts())
+
+    other, before = open_backend(Placement("ray"), print), held()
+    assert other.share([1, 2]).get() == [1, 2]
+    added = held() - before
+    assert len(added) == 1
+    other.close()
+    other.close()
+    assert not added & held()
+
+
+def test_a_comparison_is_the_same_on_ray(scenario):
+    variants = [{"name": "sparse"}, {"name": "natural", "method": {"uplink": "natural"}}]
+    tables = scenario(variants=variants, compare={"seeds": 2}, stop={"distance": 0.1})
+    on_ray, here = (
+        compare(tables, backend=backend).runs.select(["variant", "seed", "objective"])
+        for backend in ("ray", "local")
+    )
+    assert on_ray.num_rows == 4
+    assert on_ray.equals(here)
 
 
 def test_a_task_is_tried_again_after_its_worker_dies(backend, tmp_path):
