@@ -11,6 +11,8 @@ from fedvr._errors import InputError, RunError
 from fedvr._version import __version__
 
 if TYPE_CHECKING:
+    from fedvr._comparing.api import compare
+    from fedvr._comparing.comparison import Comparison
     from fedvr._running.api import load, resume, run
     from fedvr._scenario.scenario import Scenario
     from fedvr.compressors.user import Compressor
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from fedvr.results.result import Result
 
 __all__ = [
+    "Comparison",
     "Compressor",
     "InputError",
     "Loss",
@@ -28,6 +31,7 @@ __all__ = [
     "RunError",
     "Scenario",
     "__version__",
+    "compare",
     "load",
     "resume",
     "run",
@@ -35,12 +39,14 @@ __all__ = [
 
 # Loaded on first use, so that `fedvr --help` need not wait for NumPy and Numba.
 _HOMES = {
+    "Comparison": "_comparing.comparison",
     "Compressor": "compressors.user",
     "Loss": "problems.user",
     "Method": "methods.base",
     "Plan": "methods.base",
     "Result": "results.result",
     "Scenario": "_scenario.scenario",
+    "compare": "_comparing.api",
     "load": "_running.api",
     "resume": "_running.api",
     "run": "_running.api",

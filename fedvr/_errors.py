@@ -21,10 +21,14 @@ def describe(error: BaseException) -> str:
     import traceback
     from pathlib import Path
 
-    frames = traceback.extract_tb(error.__traceback__)
+    # Code that was pickled by value has lost its file's name, but its globals still know it.
+    frames = [
+        (str(frame.f_globals.get("__file__", frame.f_code.co_filename)), frame.f_code.co_name, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+    ]
     package = str(Path(__file__).parent)
-    own = [f for f in frames if "site-packages" not in f.filename and package not in f.filename]
-    places = [f" (in {f.name}, {Path(f.filename).name} line {f.lineno})" for f in own or frames]
+    own = [one for one in frames if "site-packages" not in one[0] and package not in one[0]]
+    places = [f" (in {name}, {Path(file).name} line {line})" for file, name, line in own or frames]
     return f"{type(error).__name__}: {error}{''.join(places[-1:])}"
 
 

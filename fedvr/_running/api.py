@@ -71,9 +71,13 @@ def resume(
         return Driver(prepared, path, placement, observer, callback).run(checkpoint, resumed=True)
 
 
-def load(folder: Folder) -> Result:
-    """Open a run's folder."""
-    return open_run(Path(folder).expanduser())
+def load(folder: Folder) -> Any:
+    """Open a run's folder as a `Result`, or a comparison's as a `Comparison`."""
+    from fedvr._comparing.comparison import open_comparison
+    from fedvr._comparing.folder import MANIFEST
+
+    path = Path(folder).expanduser()
+    return open_comparison(path) if (path / MANIFEST).is_file() else open_run(path)
 
 
 def _observer(progress: bool) -> Observer:

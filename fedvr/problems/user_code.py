@@ -1,13 +1,11 @@
 """Finding the objects that a scenario names, and reporting their failures as one message."""
 
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from fedvr import _plugins
-from fedvr._errors import InputError, RunError
+from fedvr._errors import InputError, RunError, describe
 
 
 def resolve(key: str, value: Any) -> Any:
@@ -35,11 +33,4 @@ def blamed(what: str, kind: type[Exception] = RunError, advice: str = "") -> Ite
     except RunError as error:
         raise kind(f"{error}{advice}") from error.__cause__
     except Exception as error:
-        package = str(Path(__file__).parents[1])
-        frames = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)
-            if not frame.filename.startswith(package) and "-packages" not in frame.filename
-        ]
-        place = f" at {Path(frames[-1].filename).name}:{frames[-1].lineno}" if frames else ""
-        raise kind(f"{what} failed{place}: {type(error).__name__}: {error}{advice}") from error
+        raise kind(f"{what} failed with {describe(error)}{advice}") from error

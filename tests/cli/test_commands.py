@@ -76,7 +76,11 @@ def test_list(command, what, entry):
 
 
 def test_an_error_in_a_users_method_names_its_line(command, tmp_path):
-    source = "import fedvr\nclass Mine(fedvr.Method):\n    step = print\n    def propose(self, clients):\n        1 / 0"
+    source = """import fedvr
+class Mine(fedvr.Method):
+    step = print
+    def propose(self, clients):
+        1 / 0"""
     (tmp_path / "mine.py").write_text(source)
     settings = ("--set", "method.name=mine.py:Mine", "--set", "method.stepsize=1")
     status, _, err = command("run", "quickstart", *settings)

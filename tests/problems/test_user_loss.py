@@ -88,7 +88,7 @@ def test_a_sum_in_place_of_the_mean_is_pointed_out(make):
     [
         ({"value": lambda *_: 1.0}, r"Broken\.value returned shape \(\).*a number for each row"),
         ({"gradient": lambda *_: np.zeros(3)}, "the shape of x"),
-        ({"gradient": lambda *_: 1 / 0}, r"at test_user_loss\.py:\d+: ZeroDivisionError"),
+        ({"gradient": lambda *_: 1 / 0}, r"ZeroDivisionError.*test_user_loss\.py line \d+"),
         ({"gradient": lambda _, x, *rest: x.__imul__(2)}, "read-only"),
         ({"gradient": Loss.gradient}, "abstract"),
         ({"start": lambda *_: [np.nan]}, "finite"),
