@@ -142,6 +142,8 @@ def _code_of(thing: Any, depth: int = 2) -> str:
     """A user's object: its plain attributes and its own functions, as in a notebook's cell."""
     if thing is None or isinstance(thing, str | int | float):
         return repr(thing)
+    if isinstance(thing, list | tuple):
+        return ",".join(_code_of(item, 0) for item in thing)
     if inspect.isfunction(thing):
         return _code_of(thing.__code__)
     if inspect.iscode(thing):

@@ -1,6 +1,6 @@
 import pytest
 
-from fedvr._comparing.api import compare as compare_scenario
+import fedvr
 from fedvr._scenario.files import as_toml
 
 
@@ -22,7 +22,7 @@ def tables():
 def compare(tables):
     def run(variants=None, overrides=None, **options):
         chosen = tables if variants is None else tables | {"variants": variants}
-        return compare_scenario(chosen, overrides=overrides, **options)
+        return fedvr.compare(chosen, overrides=overrides, **options)
 
     return run
 

@@ -6,7 +6,6 @@ import pytest
 
 import fedvr
 from fedvr._comparing import race, tasks
-from fedvr._comparing.comparison import open_comparison
 from fedvr.methods.diana import DianaPP
 from fedvr.results.folder import claimed
 
@@ -44,7 +43,7 @@ def test_an_interrupted_comparison_goes_on_to_the_same_result(
         with pytest.raises(KeyboardInterrupt, match="run the same command again"):
             compare(None, TUNE, out=out)
     with pytest.raises(fedvr.InputError, match="is not finished"):
-        open_comparison(out)
+        fedvr.load(out)
     races, runs = counted(monkeypatch, race.Race), counted(monkeypatch, tasks.Run)
     assert numbers(compare(None, TUNE, out=out)) == numbers(whole)
     assert (len(races), len(runs)) == again
@@ -76,7 +75,7 @@ def test_a_folder_continues_from_its_own_scenario(command, compare, tmp_path):
     (first.result("plain, l2=0.5").folder / "summary.json").unlink()
     assert command("compare", "out", "--out", "out")[0] == 0
     same = ["variant", "seed", "sim_seconds", "model.l2"]
-    assert open_comparison(tmp_path / "out").runs.select(same).equals(first.runs.select(same))
+    assert fedvr.load(tmp_path / "out").runs.select(same).equals(first.runs.select(same))
 
 
 def test_a_finished_comparison_is_left_as_it_is(compare, tmp_path):
@@ -126,7 +125,7 @@ def test_overwrite_replaces_the_results_and_nothing_else(compare, tmp_path):
     (out / "notes.txt").write_text("mine")
     compare([{"name": "other"}], out=out, overwrite=True)
     assert [path.name for path in (out / "runs").iterdir()] == ["01-other"]
-    assert (out / "notes.txt").exists() and len(open_comparison(out).trials) == 0
+    assert (out / "notes.txt").exists() and len(fedvr.load(out).trials) == 0
     with pytest.raises(fedvr.InputError, match="other files than a comparison's"):
         compare(out=tmp_path, overwrite=True)
 
@@ -137,4 +136,4 @@ def test_a_folder_in_use_or_of_a_later_format_is_refused(compare, tmp_path):
         compare(out=out)
     (out / "comparison.json").write_text('{"format": 2}')
     with pytest.raises(fedvr.InputError, match="upgrade fedvr"):
-        open_comparison(out)
+        fedvr.load(out)

@@ -5,8 +5,6 @@ from sklearn.datasets import load_wine
 
 import fedvr
 from fedvr._comparing import problems
-from fedvr._comparing.api import compare as compare_scenario
-from fedvr._comparing.comparison import open_comparison
 from fedvr._comparing.plan import make_plan
 from fedvr.methods.diana import DianaPP
 
@@ -24,7 +22,7 @@ def test_a_run_is_what_fedvr_run_gives_and_its_folder_repeats_it(compare, tables
         assert np.array_equal(result.model, alone.model)
     assert rows[3]["sim_seconds"] == alone.summary["sim_seconds"]
     assert not (folder / "convergence.png").exists()
-    assert open_comparison(tmp_path / "out").ranking.equals(comparison.ranking)
+    assert fedvr.load(tmp_path / "out").ranking.equals(comparison.ranking)
 
 
 def test_variants_of_a_seed_share_the_split_and_the_devices(compare, monkeypatch):
@@ -73,7 +71,7 @@ def test_the_saved_scenario_repeats_the_comparison(compare, numbers, tmp_path):
         {"name": "slower", "devices.slow.up": "1 kbit/s", "grid": {"model.l2": [0.5, 1.0]}},
     ]
     first = compare(variants, {"stop.rounds": 20}, out=tmp_path / "out")
-    again = compare_scenario(tmp_path / "out", overrides={"compare.workers": 1})
+    again = fedvr.compare(tmp_path / "out", overrides={"compare.workers": 1})
     assert numbers(again)[2] == numbers(first)[2]
     assert again.ranking.equals(first.ranking)
 

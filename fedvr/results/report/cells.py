@@ -103,7 +103,7 @@ def _trial(study: Study, trials: list[Record]) -> Cell:
     if not study.targeted:
         return Cell(show_value(value, study.measure), "cut" * (status == "cut"), chosen)
     rough = show_value(value, study.measure) if study.measure == "accuracy" else f"{value:.2g}"
-    return Cell("", f"{'cut' if status == 'cut' else 'ended'} at\N{NO-BREAK SPACE}{rough}", chosen)
+    return Cell("", f"{'cut' if status == 'cut' else 'ended'} at {rough}", chosen)
 
 
 def _name(standing: Standing) -> Cell:

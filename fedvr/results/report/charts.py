@@ -55,7 +55,7 @@ def convergence(curves: Curves, cost: str) -> Chart:
             }
         )
     logarithmic, first, last = curves.span(cost)
-    ranges = {"linear": [0, 1.02 * last], "log": [math.log10(first / 30), math.log10(1.2 * last)]}
+    ranges = {"linear": [0, 1.02 * last], "log": [math.log10(first), math.log10(1.2 * last)]}
     kind = "log" if logarithmic else "linear"
     limits = [math.log10(end) if curves.logarithmic else end for end in curves.limits]
     layout: dict[str, Any] = {

@@ -1,6 +1,5 @@
 """Convergence curves: each variant's median and range over seeds, on a bounded number of points."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,10 +59,12 @@ class Curves:
     target: float | None
 
     def span(self, cost: str) -> tuple[bool, float, float]:
-        """An axis: whether it should be logarithmic, the first end of a line, and the last."""
-        ends = [line.bands[cost].x[-1] for line in self.lines if line.bands]
-        ends = [float(end) for end in ends if end > 0] or [1.0]
-        return max(ends) > 12 * min(ends), min(ends), max(ends)
+        """An axis: whether it should be logarithmic, where it starts if so, and where it ends."""
+        drawn = [line for line in self.lines if line.bands]
+        sound = [line for line in drawn if line.standing.value] or drawn  # not those that blew up
+        ends = [float(end) for line in sound if (end := line.bands[cost].x[-1]) > 0] or [1.0]
+        start = min(ends) / 30 if cost == "time" else max(1.0, min(ends) / 30)
+        return max(ends) > 20 * min(ends), start, max(ends)
 
 
 class _Course(NamedTuple):
@@ -107,7 +108,7 @@ def _course(result: Result, study: Study) -> _Course:
 
 
 def _band(courses: list[_Course], cost: str, measure: str) -> Band:
-    """A run that reached its target or blew up keeps its last value; any other just ends."""
+    """A run that has ended keeps its last value, so that every point is over all the seeds."""
     ends = np.array([course.spent[cost][-1] for course in courses])
     firsts = [x[x > 0][0] for course in courses if (x := course.spent[cost])[-1] > 0]
     ladder = np.geomspace(min(firsts), ends.max(), _POINTS) if firsts else ends
@@ -120,10 +121,8 @@ def _band(courses: list[_Course], cost: str, measure: str) -> Band:
     rows = []
     for course in courses:
         values = np.log(course.values.clip(1e-300)) if logarithmic else course.values
-        after = values[-1] if course.status in ("reached", "diverged") else np.nan
-        rows.append(np.interp(x, course.spent[cost], values, right=after))
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        lines = np.nanquantile(rows, [0.5, 0, 1], axis=0)
+        rows.append(np.interp(x, course.spent[cost], values))
+    lines = np.quantile(rows, [0.5, 0, 1], axis=0)
     median, low, high = np.exp(lines) if logarithmic else lines
     median[x > arrival] = np.nan
     return Band(x, median, low, high)

@@ -85,7 +85,7 @@ def _convergence(panel: Axes, curves: Curves, cost: str) -> None:
         panel.axhline(curves.target, color="#3c4043", ls=":", lw=0.8)
     logarithmic, first, last = curves.span(cost)
     panel.set_ylim(curves.limits)
-    panel.set_xlim((first / 30, 1.2 * last) if logarithmic else (0, 1.02 * last))
+    panel.set_xlim((first, 1.2 * last) if logarithmic else (0, 1.02 * last))
     panel.set_yscale("log" if curves.logarithmic else "linear")
     panel.set_xscale("log" if logarithmic else "linear")
     panel.set(xlabel=AXES[cost], ylabel=curves.label)
@@ -117,7 +117,7 @@ def _front(panel: Axes, ranking: Ranking, lines: list[Line], bits: str) -> None:
 def _ticks(axis: Any, cost: str) -> None:
     low, high = axis.get_view_interval()
     if axis.get_scale() == "linear" or high < 4 * low:
-        axis.set_major_locator(MaxNLocator(5, integer=cost == "rounds"))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=cost == "rounds"))
     elif high < 200 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     plain = FuncFormatter(lambda value, _: f"{value:,.10g}")

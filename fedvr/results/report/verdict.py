@@ -3,11 +3,17 @@
 import math
 from collections.abc import Iterator
 
-from fedvr.results.report.measures import QUANTITIES, show_cost, show_value, words
+from fedvr.results.report.measures import show_cost, show_value, words
 from fedvr.results.report.ranking import Ranking
 from fedvr.results.report.study import Record, Study, by_variant
 
 _NAMED = 4
+_SPENDING = {
+    "time": "in {} of simulated time",
+    "rounds": "in {} rounds",
+    "uplink-bits": "with {} sent up",
+    "total-bits": "with {} sent up and down",
+}
 
 
 def target_words(study: Study) -> str:
@@ -41,8 +47,7 @@ def verdict(ranking: Ranking) -> str:
             + f"{'ends best' if alone else 'tie'}, at {value}{_doubt(ranking)}."
         )
     amount = show_cost(first.score.median, study.cost)
-    took = f"{target_words(study)} in {amount} "
-    took += "rounds" if study.cost == "rounds" else f"of {QUANTITIES[study.cost].label}"
+    took = f"{target_words(study)} {_SPENDING[study.cost].format(amount)}"
     if len(ranking.standings) == 1:
         return f"{names} reaches {took}."
     against = ""
@@ -149,4 +154,6 @@ def _of_runs(study: Study) -> Iterator[str]:
 def _own_warnings(run: Record, common: list[str]) -> list[str]:
     if run["status"] in ("failed", "stalled"):
         return [f"{run['reason'].rstrip('.')}."]
+    if run["status"] == "diverged":  # the table says so, and its other troubles follow from that
+        return []
     return [sentence for sentence in run["warnings"] or [] if sentence not in common]
