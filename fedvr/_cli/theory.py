@@ -33,10 +33,10 @@ def reproduce(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Run an experiment of the papers, and set its claims beside what is measured."""
-    from fedvr._reproduce import command
+    from fedvr._reproduce.command import find_experiment, list_experiments, run_experiment
 
     if name is None:
-        command.list_experiments()
+        list_experiments()
         return
-    name = command.find_experiment(name)
-    command.reproduce(name, data, quick, out or options.fresh_folder(name), overwrite)
+    name = find_experiment(name)
+    run_experiment(name, data, quick, out or options.fresh_folder(name), overwrite)

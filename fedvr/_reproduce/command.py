@@ -44,7 +44,7 @@ def find_experiment(name: str) -> str:
     return choose(name, EXPERIMENTS, "the experiment")
 
 
-def reproduce(name: str, data: Path | None, quick: bool, out: Path, overwrite: bool) -> None:
+def run_experiment(name: str, data: Path | None, quick: bool, out: Path, overwrite: bool) -> None:
     if data is not None and not (data := data.expanduser()).is_dir():
         raise InputError(f"--data is {data}, which is not a folder; name one with LIBSVM files")
     _check_free(out := out.expanduser(), overwrite)

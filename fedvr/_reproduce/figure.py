@@ -29,7 +29,7 @@ def draw(title: str, panels: list[Panel], path: Path) -> None:
             axes.xaxis.set_major_locator(MaxNLocator(5))
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.grid(alpha=0.3)
-        axes.legend(frameon=False, fontsize="small")
+        axes.legend(edgecolor="none", fontsize="small")
     figure.suptitle(title.rstrip("."))
     with replacing(path) as file:
         figure.savefig(file, format="png", metadata={"Software": None})

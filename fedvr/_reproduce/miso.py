@@ -28,6 +28,12 @@ def _passes(run: Run, extra: int = 0) -> float:
     return math.inf if run.rounds == math.inf else float(_curve("", run, extra).x[-1])
 
 
+def _passes_from_own_start(curve: Curve, target: float) -> float:
+    """MISO's start-up pass throws the model far out, and the paper's x⁰ is where it lands."""
+    reached = curve.x[1:][curve.y[1:] <= target * max(curve.y[1], 1)]
+    return float(reached[0]) - 1 if len(reached) else math.inf
+
+
 def minibatch(bench: Bench) -> Findings:
     """MISO's speed-up from minibatches."""
     findings, target = Findings(), bench.pick(1e-10, 1e-5)
@@ -73,7 +79,7 @@ def _tuned(bench: Bench, tables: Tables, settings: Tables, theory: float | None)
 
 def comparison(bench: Bench) -> Findings:
     """MISO against SAGA and SVRG, each at the best of four step sizes."""
-    findings, target, wins = Findings(), bench.pick(1e-10, 1e-5), []
+    findings, target, wins, own_wins = Findings(), bench.pick(1e-10, 1e-5), [], []
     for name, data in bench.sets(findings, _SETS, _STAND_INS).items():
         tables = _logistic(data, target)
         facts = facts_of(tables)
@@ -92,16 +98,20 @@ def comparison(bench: Bench) -> Findings:
                 passes.append(_passes(run, extra))
             title = f"{name}, τ = {size}"
             findings.panels.append(Panel(title, "passes over the data", "distance", curves))
+            own = _passes_from_own_start(curves[0], target)
             wins.append(passes[0] < min(passes[1:]))
+            own_wins.append(own < min(passes[1:]))
             findings.claim(
                 f"{title}: MISO is the fastest",
-                f"passes to {target:g} of MISO, SAGA, SVRG: {counts(passes)}",
-                wins[-1],
+                f"passes to {target:g} of MISO, SAGA, SVRG: {counts(passes)}; of MISO from its own "
+                f"x⁰: {counts([own])}",
+                wins[-1] if wins[-1] == own_wins[-1] else None,
             )
+    most = 2 * sum(wins) > len(wins)
     findings.claim(
         "MISO is the fastest in most experiments",
-        f"in {sum(wins)} of {len(wins)}",
-        2 * sum(wins) > len(wins),
+        f"in {sum(wins)} of {len(wins)}; from its own x⁰ in {sum(own_wins)}",
+        most if most == (2 * sum(own_wins) > len(wins)) else None,
     )
     findings.notes.append(f"{_SETTING} SVRG is charged two gradients for each client in a step.")
     return findings

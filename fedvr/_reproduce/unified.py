@@ -73,14 +73,14 @@ def sgd_star(bench: Bench) -> Findings:
             name: bench.run(tables, settings | {"method.name": name, "method.stepsize": step})
             for name, step in steps.items()
         }
-        curves = [
-            run.curve(name, style="--" if name == "sgd" else "-") for name, run in runs.items()
-        ]
-        findings.panels.append(Panel(f"n = {n}, d = {d}", "rounds", "distance", curves, log_x=True))
+        # A square matrix is nearly singular, so the distance hardly moves while the gap does.
+        column = "distance" if n > d else "gap"
+        curves = [run.curve(k, column, "--" if k == "sgd" else "-") for k, run in runs.items()]
+        findings.panels.append(Panel(f"n = {n}, d = {d}", "rounds", column, curves, log_x=True))
         star, plain, saga = runs.values()
         if n > d:
             findings.claim(
-                f"n = {n}, d = {d}: SGD-star is faster than SAGA by a constant factor",
+                f"n = {n}, d = {d}: SGD-star is faster than SAGA",
                 f"rounds to {target:g}: {counts([star.rounds, saga.rounds])}; SGD stays at "
                 f"distance {plain.settled('distance'):.2g}",
                 star.rounds < saga.rounds,
