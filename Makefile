@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DATA ?= ../shared/data/libsvm
 BIN = .venv/bin
 
 .PHONY: demo test lint bench reference
@@ -15,9 +16,9 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# DATA is a folder with the LIBSVM files a9a and news20.bz2; without it they are downloaded.
+# DATA is a folder with the LIBSVM files a9a and news20.bz2. ONLY names some of the measures.
 bench: .venv/installed .venv-flower/installed
-	$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA)) $(ONLY)
+	$(BIN)/python -m benchmarks --data $(DATA) $(ONLY)
 
 reference: .venv/installed
 	$(BIN)/python docs/reference.py > docs/scenario.md

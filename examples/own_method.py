@@ -10,8 +10,6 @@ import fedvr
 class MomentumDiana(fedvr.Method):
     """Compressed differences from a shift on the clients, and momentum on the server."""
 
-    has_prox = False
-
     class Options(fedvr.Method.Options):
         momentum: float = 0.5
 

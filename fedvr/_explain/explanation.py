@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedvr._errors import InputError
-from fedvr._explain.caveats import caveats
 from fedvr._explain.forecast import first_distance, forecast
 from fedvr._explain.leniency import Case, open_case
+from fedvr._running.caveats import caveats
 from fedvr._scenario.scenario import Scenario
 from fedvr._terminal import console, print_pairs, warning
 from fedvr._units import show_bits

@@ -1,8 +1,12 @@
 """What a method needs of its scenario, checked before the run."""
 
+from dataclasses import replace
+
 from fedvr._errors import InputError
+from fedvr._running.caveats import caveats
 from fedvr._scenario.schema import Settings
 from fedvr.compressors.base import Operator
+from fedvr.engine.fleet import Fleet
 from fedvr.methods.base import Accepts, Method
 from fedvr.methods.guarantee import Guarantee
 from fedvr.problems.facts import Facts
@@ -66,7 +70,7 @@ def check_targets(settings: Settings, facts: Facts) -> None:
         raise InputError(f"stop.accuracy is given, but {problem.loss.name} does not classify")
 
 
-def lyapunov_bound(name: str, method: Method, facts: Facts) -> Guarantee:
+def lyapunov_bound(name: str, method: Method, fleet: Fleet, facts: Facts) -> Guarantee:
     if facts.optimum is None:
         raise InputError(f"record.lyapunov needs the optimum, but {facts.no_optimum_reason}")
     guarantee = method._guarantee(facts)
@@ -74,4 +78,4 @@ def lyapunov_bound(name: str, method: Method, facts: Facts) -> Guarantee:
         raise InputError(
             f"record.lyapunov is true, but {name} has no bound here; `fedvr explain` says why"
         )
-    return guarantee
+    return replace(guarantee, broken=caveats(method, guarantee, fleet, facts))

@@ -74,7 +74,9 @@ class Recording:
         summary = self._summary(status, reason, outcome.row | outcome.totals) | more
         summary |= unheard(job, outcome)
         broken = job.guarantee.broken if job.guarantee else ()
-        caveats = [f"The bound is not proven here. {sentence}" for sentence in broken]
+        caveats = [
+            f"The theorem behind the bound assumes otherwise. {sentence}" for sentence in broken
+        ]
         notes = [*job.problem.data.notes, *job.problem.loss.notes]
         summary["warnings"] = [*notes, *summary["warnings"], *caveats]
         ended, now = self.history.tasks(), outcome.row["sim_seconds"]

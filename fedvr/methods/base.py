@@ -72,7 +72,7 @@ class Method:
     uplink_accepts: ClassVar[Accepts] = "unbiased"
     downlink_accepts: ClassVar[Accepts] = "unbiased"
     """The compressors that the default step size is right for."""
-    has_prox: ClassVar[bool] = True
+    has_prox: ClassVar[bool] = False
     """Whether `step` applies `self.prox`, which `model.l1` and `model.radius` need."""
     needs_everyone: ClassVar[bool] = False
     """Whether every client must be a participant."""

@@ -104,6 +104,10 @@ class Clients:
             return operator.compress(values, draws)
         return operator.compress_at(values, index, draws)
 
+    def _state_in_place(self, name: str) -> tuple[Array, Ints]:
+        """The host's whole array and the batch's rows in it, for state too large to copy."""
+        return self._holdings.state[name], self._positions
+
     def _row_gradients(self, x: Floats, rows: Ints, weights: Floats | None = None) -> Floats:
         """The weighted sum, by default the mean, of the gradients of some of each client's rows."""
         self._rows.append(-rows.shape[1])

@@ -35,14 +35,15 @@ def draw_rows(clients: Clients) -> Ints:
 def innovation(clients: Clients) -> Floats:
     """∇f_ij(x) − α_ij for a random row j, which is kept for `learn`."""
     rows = clients.kept["row"] = draw_rows(clients)[:, 0]
-    # `clients.get` would copy every row's entry.
-    stored = clients._holdings.state["table"][clients._positions, rows]
+    table, positions = clients._state_in_place("table")
+    stored = table[positions, rows]
     return clients._row_gradients(clients.x, rows[:, None]) - stored
 
 
 def learn(clients: Clients, change: Floats) -> None:
     """In `commit`: add `change` to the entry of the row that was drawn."""
-    clients._holdings.state["table"][clients._positions, clients.kept["row"]] += change
+    table, positions = clients._state_in_place("table")
+    table[positions, clients.kept["row"]] += change
     clients.set("table_mean", clients.get("table_mean") + change / clients.sizes[:, None])
 
 

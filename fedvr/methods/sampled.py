@@ -34,6 +34,7 @@ class Traffic(NamedTuple):
 class Sampled(Method):
     """Subclasses write `_analysis`, or `_guarantee` if their rate is not linear."""
 
+    has_prox = True
     _takes_batch: ClassVar[bool] = True
     _start_up = False
     """Whether the run begins with a pass in which every client sends a whole gradient."""

@@ -32,6 +32,7 @@ class Agd(Method):
     schedules = ("sync",)
     uplink_accepts = downlink_accepts = "none"
     needs_everyone = needs_replies = True
+    has_prox = True
     _source = "Nesterov's method, with a prox as in Beck and Teboulle's FISTA; γ = 1/L"
     _exact = True
     _instead = "diana-pp"

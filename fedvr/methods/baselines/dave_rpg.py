@@ -30,6 +30,7 @@ class DaveRpg(Method):
     """Asynchronous averaging of every client's latest step, for any delays."""
 
     uplink_accepts = downlink_accepts = "none"
+    has_prox = True
     _source = "Mishchenko, Iutzeler, Malick and Amini, DAve-RPG; γ = 2/(L + μ)"
     _exact = True
     _instead = "diana-pp"

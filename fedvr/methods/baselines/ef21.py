@@ -30,6 +30,7 @@ class Ef21(Method):
     """Error feedback, for biased compressors such as top-k."""
 
     uplink_accepts = "any"
+    has_prox = True
     _source = "Richtárik, Sokolov and Fatkhullin, EF21; γ = 1/(L + L√(1 − α)/θ), with αN/M for α"
     _exact = True
 

@@ -32,6 +32,7 @@ class Ef21pDiana(Method):
     """DIANA with error feedback on the downlink, which may be biased."""
 
     downlink_accepts = "any"
+    has_prox = True
     _source = "Gruntkowska, Tyurin and Richtárik, EF21-P + DIANA; the step size is a heuristic"
     _exact = True
 

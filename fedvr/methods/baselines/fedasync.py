@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 class FedAsync(Method):
     """Mixes each client's model into the server's as it arrives."""
 
-    has_prox = False
     _source = "Xie, Koyejo and Gupta, FedAsync; the step size is a heuristic, 1/(K(L + λ)) or less"
     _exact = False
     _staleness_weight = 0.5

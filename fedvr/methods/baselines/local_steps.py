@@ -46,8 +46,6 @@ def descend(
 class LocalSteps(Method):
     """Each task takes `local_steps` gradient steps of length `stepsize`."""
 
-    has_prox = False
-
     class Options(Section):
         local_steps: StepCount = 5
         """K, the gradient steps in a task."""

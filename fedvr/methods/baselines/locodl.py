@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 class Locodl(RandomSteps):
     """Drift-free local steps with any unbiased compressor."""
 
-    has_prox = False
     needs_everyone = True
     _source = "Condat, Maranjyan and Richtárik, LoCoDL; γ = 1/L, p = √((1 + ω/M)(1 + ω)/κ)"
     _exact = True

@@ -35,6 +35,7 @@ class Marina(Method):
     schedules = ("sync",)
     downlink_accepts = "none"
     needs_replies = True
+    has_prox = True
     _source = "Gorbunov, Burlachenko, Li and Richtárik, MARINA; γ = 1/(L + L√(ω_av(1 − p)/p))"
     _exact = True
     _instead = "diana-pp"

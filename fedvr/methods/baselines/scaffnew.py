@@ -32,6 +32,7 @@ class Scaffnew(RandomSteps):
 
     uplink_accepts = "none"
     needs_everyone = True
+    has_prox = True
     _source = "Mishchenko, Malinovsky, Stich and Richtárik, ProxSkip; γ = 1/L, p = 1/√κ"
     _exact = True
     _instead = "scaffold"

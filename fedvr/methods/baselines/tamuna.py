@@ -37,7 +37,6 @@ class Tamuna(RandomSteps):
     """Drift-free local steps by a sample of clients, who share out the coordinates to send."""
 
     uplink_accepts = "none"
-    has_prox = False
     _source = "Condat, Agarský, Malinovsky and Richtárik, TAMUNA; γ = 1/L, p = √(M/(sκ))"
     _exact = True
     _instead = "scaffold"

@@ -1,0 +1,41 @@
+"""Measure every target, and print a Markdown table of medians with their ranges."""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+from benchmarks import against_peers, at_scale, start_up
+
+GROUPS = {
+    "scipy": against_peers.scipy_loop,
+    "flower": against_peers.flower,
+    "heavy": at_scale.heavy_rounds,
+    "one-client": against_peers.one_client,
+    "async": against_peers.asynchrony,
+    "million": at_scale.million_clients,
+    "news20": at_scale.news20,
+    "recording": against_peers.recording,
+    "start-up": start_up.commands,
+    "growth": at_scale.growth,
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("--data", type=Path, required=True, help="a folder with a9a and news20.bz2")
+parser.add_argument("only", nargs="*", metavar="GROUP", help=f"some of: {', '.join(GROUPS)}")
+arguments = parser.parse_args()
+for group in arguments.only:
+    if group not in GROUPS:
+        parser.error(f"{group} is not one of {', '.join(GROUPS)}")
+for name in ("a9a", "news20.bz2"):
+    if not (arguments.data / name).is_file():
+        parser.error(f"{arguments.data} has no {name}; it is in the LIBSVM data collection")
+
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+print("| measure | target | median (range) | | detail |\n|---|---|---|---|---|")
+for group in arguments.only or GROUPS:
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["FEDVR_CACHE"] = cache  # so that set-up times include the reference optimum
+        for figure in GROUPS[group](arguments.data.resolve()):
+            print(f"| {' | '.join(figure.cells())} |", flush=True)

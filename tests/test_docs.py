@@ -1,0 +1,114 @@
+"""The docs' examples work. A page's blocks run in order, in one folder.
+
+`python` blocks and the `fedvr` lines of `sh` blocks are run. A `toml` block must be a valid part of
+a scenario, and is saved if a comment `<!-- file: NAME -->` or `<!-- append: NAME -->` comes first.
+`text` blocks are for machines that the tests lack, so their `fedvr` commands are only parsed.
+"""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import typer.main
+
+import fedvr
+from fedvr._cli import app
+from fedvr._comparing.plan import make_plan
+from fedvr._running.setup import method_options
+from fedvr.methods.registry import find_method
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:<!-- (file|append): (\S+) -->\n)?^```(\w*)\n(.*?)^```", re.M | re.S)
+# Comparisons get smaller budgets than they show, to keep the suite short.
+SHORTER = ["--set=compare.seeds=1", "--set=compare.tune=false", "--set=stop.rounds=5"]
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+
+
+def commands(block):
+    found = re.findall(r"(?:^|[\s/])fedvr ([a-z].*)", block.replace("\\\n", " "))
+    return [shlex.split(line, comments=True) for line in found]
+
+
+def check_fragment(text):
+    scenario = fedvr.Scenario({"data": {"source": "sklearn:iris"}} | tomllib.loads(text))
+    settings = scenario._settings
+    method_options(*find_method(settings.method.name), settings, Path.cwd())
+    make_plan(scenario)
+
+
+def check_syntax(arguments):
+    name, *rest = arguments
+    parsed = typer.main.get_command(app).commands[name].make_context(name, rest)
+    assert parsed.params
+
+
+@pytest.fixture
+def run_command(command, request, tmp_path, monkeypatch):
+    monkeypatch.setenv("FEDVR_LIBSVM_URL", "file:///no-download")
+
+    def run(arguments):
+        if arguments[0] == "reproduce" and len(arguments) > 1:
+            return check_syntax(arguments)  # tests/reproduce runs each experiment, smaller
+        if "--actors" in arguments:
+            return check_syntax(arguments)  # test_the_ray_commands_run
+        if any("a9a" in argument for argument in arguments):
+            source = request.getfixturevalue("shared_data") / "libsvm/a9a"
+            arguments.append(f"--set=data.source={source}")
+        status, _, err = command(*arguments, *SHORTER * (arguments[0] == "compare"))
+        assert status == 0, f"fedvr {' '.join(arguments)}: {err}"
+        return None
+
+    return run
+
+
+@each_page
+def test_a_pages_examples_work(page, run_command, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
+    for action, name, language, text in BLOCK.findall(page.read_text("utf-8")):
+        assert language in ("python", "sh", "toml", "text", "csv"), f"unlabelled block: {text}"
+        if action:
+            with (tmp_path / name).open("a") as file:
+                file.write(text)
+        if language == "toml":
+            check_fragment(text)
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), {"__name__": "__main__"})
+        elif language == "sh":
+            for arguments in commands(text):
+                run_command(arguments)
+        else:
+            for arguments in commands(text):
+                check_syntax(arguments)
+
+
+@pytest.mark.xdist_group("ray")
+def test_the_ray_commands_run(tmp_path):
+    blocks = [block for page in PAGES for block in BLOCK.findall(page.read_text("utf-8"))]
+    lines = [line for block in blocks if block[2] == "sh" for line in commands(block[3])]
+    (arguments,) = {tuple(line) for line in lines if "--actors" in line}
+    printed = subprocess.check_output([sys.executable, "-m", "fedvr", *arguments], cwd=tmp_path)
+    assert printed.startswith(b"Reached")
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_scenario_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs/reference.py"))["page"]()
+    assert page == (ROOT / "docs/scenario.md").read_text("utf-8"), "run `make reference`"
