@@ -28,8 +28,8 @@ def kernel(function: _Function) -> _Function:
 
 
 def bare_kernel(function: _Function) -> _Function:
-    """A kernel that makes no array, and so need not count references to those it is given."""
-    return _compile(function, _nrt=False)
+    """A kernel that makes no array. It counts no references, and is inlined into its callers."""
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def _compile(function: _Function, **options: bool) -> _Function:

@@ -56,19 +56,23 @@ class Parcel:
 
 
 class Mailbox:
-    """The newest batch stays as it came, since a round usually takes it back whole."""
+    """Parcels are filed in tables with a row for each slot, but only when they have to be.
+
+    A round usually takes its batch back whole, and a buffer of one takes single tasks back.
+    """
 
     def __init__(self, uniform: bool) -> None:
         """`uniform`: tasks outlive their round, so all messages must have one shape."""
         self._uniform = uniform
         self._newest: tuple[Ints, Parcel] | None = None
+        self._singles: dict[int, Parcel] = {}
         self._filed = Parcel((), {})
         self._tables: list[Array] = []
         self._shape: list[object] = []
 
     def put(self, slots: Ints, parcel: Parcel) -> None:
         if self._newest is not None:
-            self._file()
+            self._put_away(*self._newest)
         self._newest = slots, parcel
 
     def take_newest(self) -> Parcel:
@@ -77,14 +81,28 @@ class Mailbox:
         return parcel
 
     def take(self, slots: Ints) -> Parcel:
-        """A copy of what the slots hold."""
+        """What the slots hold, which they go on holding."""
         if self._newest is not None:
-            self._file()
+            self._put_away(*self._newest)
+        if len(slots) == 1:
+            return self._singles.get(slots.item()) or self._filed.take(slots)
+        self._file_singles()
         return self._filed.take(slots)
 
-    def _file(self) -> None:
-        assert self._newest is not None
-        (slots, parcel), self._newest = self._newest, None
+    def _put_away(self, slots: Ints, parcel: Parcel) -> None:
+        self._newest = None
+        if self._uniform and len(slots) == 1:
+            self._singles[slots.item()] = parcel
+        else:
+            self._file_singles()
+            self._file(slots, parcel)
+
+    def _file_singles(self) -> None:
+        while self._singles:
+            slot, parcel = self._singles.popitem()
+            self._file(np.array([slot]), parcel)
+
+    def _file(self, slots: Ints, parcel: Parcel) -> None:
         arrays = list(parcel.kept.values())
         shape: list[object] = [*parcel.kept]
         for message in parcel.messages:
@@ -104,8 +122,7 @@ class Mailbox:
                 table[slots] = array
         except IndexError:
             self._grow(2 * int(slots.max()) + 1, list(parcel.arrays()))
-            self._newest = slots, parcel
-            self._file()
+            self._file(slots, parcel)
 
     def _grow(self, capacity: int, names: list[str]) -> None:
         for place, old in enumerate(self._tables):

@@ -8,6 +8,7 @@ import math
 
 from fedvr._arrays import Ints
 from fedvr._compiled import bare_kernel
+from fedvr._prefetch import LINE, prefetch
 from fedvr._random import below, fold
 from fedvr.engine.availability import online_from
 from fedvr.engine.heap import pop, push
@@ -29,6 +30,15 @@ from fedvr.engine.state import (
     World,
 )
 from fedvr.engine.tasks import Download, conclude, dispatch, enter_link, release, resolve
+
+
+@bare_kernel
+def _look_ahead(world: World, client: int) -> None:
+    """Fetch the records of a client that is likely to be asked soon."""
+    prefetch(world.idle, client, 0)
+    for offset in range(0, 3 * LINE, LINE):
+        prefetch(world.accounts, client, offset)
+        prefetch(world.devices, client, offset)
 
 
 @bare_kernel
@@ -85,6 +95,8 @@ def _open_round(world: World, cohort: Ints, chosen: bool, download: Download) ->
         key, count, drawn = fold(rules.pick_key, clock.wave), len(idle), 0
         shuffle = rules.cohort < count
         while drawn < count and clock.waiting < rules.cohort:
+            if shuffle:
+                _look_ahead(world, drawn + 4 + below(key, drawn + 4, count - drawn - 4))
             place = drawn + below(key, drawn, count - drawn) if shuffle else drawn
             idle[drawn], idle[place] = idle[place], idle[drawn]
             back = min(back, _enlist(world, idle[drawn], clock.waiting, download))

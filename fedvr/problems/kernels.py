@@ -10,11 +10,14 @@ import numpy as np
 
 from fedvr._arrays import Array, Floats, Ints
 from fedvr._compiled import bare_kernel, kernel
+from fedvr._prefetch import LINE, prefetch
 from fedvr._random import fold
 from fedvr.problems.blocks import BLOCK, LOGISTIC, SQUARES, add, differentiate, score
 from fedvr.problems.minibatch import draw_rows
 
 _u: Any = np.uint64
+# Further into a client's rows, the processor's own prefetching has caught on.
+_VALUES_AHEAD = 256
 
 
 @bare_kernel
@@ -23,6 +26,38 @@ def _coordinate(total: float, x: float, scale: float, l2: float, nonconvex: floa
     if nonconvex != 0.0:
         slope += 2.0 * nonconvex * x / ((1.0 + x * x) * (1.0 + x * x))
     return slope
+
+
+@bare_kernel
+def _look_ahead(
+    values: Floats,
+    indices: Any,
+    pointers: Any,
+    features: int,
+    labels: Floats,
+    offsets: Ints,
+    weights: Floats,
+    positions: Ints,
+    i: int,
+) -> None:
+    """Fetch the next clients' first rows, in three stages since each address needs the last."""
+    if i + 6 < len(positions):
+        prefetch(offsets, positions[i + 6], 0)
+        prefetch(weights, positions[i + 6], 0)
+    if i + 4 < len(positions):
+        prefetch(labels, offsets[positions[i + 4]], 0)
+        if pointers is not None:
+            prefetch(pointers, offsets[positions[i + 4]], 0)
+    if i + 2 < len(positions):
+        first, last = offsets[positions[i + 2]], offsets[positions[i + 2] + 1]
+        if pointers is None:
+            low, high = first * features, last * features
+        else:
+            low, high = np.int64(pointers[first]), np.int64(pointers[last])
+        for place in range(low, min(high + 7, low + _VALUES_AHEAD), LINE // 8):
+            prefetch(values, place, 0)
+            if indices is not None:
+                prefetch(indices, place, 0)
 
 
 @kernel
@@ -57,9 +92,10 @@ def client_gradients(
     """
     dim = features * outputs
     most = picks.shape[1]
-    for i in range(start, stop):
-        if _u(positions[i]) >= _u(len(weights)):
+    for position in positions:
+        if _u(position) >= _u(len(weights)):
             raise IndexError("a position is outside the shard")
+    for i in range(start, stop):
         size = offsets[positions[i] + 1] - offsets[positions[i]]
         most = max(most, batch if 0 < batch < size else size) if len(picks) == 0 else most
         for j in range(picks.shape[1]):
@@ -71,6 +107,10 @@ def client_gradients(
     rows, slopes, total = np.empty(most, np.uint64), np.empty(BLOCK * outputs), np.zeros(dim)
     for i in range(start, stop):
         client = positions[i]
+        _look_ahead(values, indices, pointers, features, labels, offsets, weights, positions, i)
+        if len(shift) and i + 1 < stop:
+            for j in range(min(index.shape[1], 32)):
+                prefetch(shift, positions[i + 1], 8 * index[i + 1, j])
         origin = 0 if len(x) == dim else i * dim
         first = offsets[client]
         count = offsets[client + 1] - first

@@ -1,16 +1,14 @@
 """The reference optimum: whether a problem gets one, and keeping it between runs."""
 
-import contextlib
 import hashlib
 import math
-import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from fedvr._arrays import Floats
-from fedvr._cache import cache_folder
+from fedvr._cache import cache_folder, recall, remember
 from fedvr.problems.blas import one_thread
 from fedvr.problems.linear import Linear
 from fedvr.problems.problem import Problem
@@ -46,7 +44,8 @@ def find_optimum(problem: Problem) -> Optimum | str:
         return known
     found = _solve(problem, _AUTO_WORK if limited else math.inf)
     if file and (isinstance(found, Optimum) or found == _TOO_SLOW):
-        _write(file, found)
+        known_now = vars(found) if isinstance(found, Optimum) else {"reason": found}
+        remember(file, known_now)
     return found
 
 
@@ -82,25 +81,10 @@ def _file(problem: Problem) -> Path | None:
 
 
 def _read(file: Path, problem: Problem) -> Optimum | str | None:
-    # A damaged archive fails in many ways, and all of them mean: solve again.
-    with contextlib.suppress(Exception), file.open("rb") as stream, np.load(stream) as saved:
-        if "reason" in saved:
-            return str(saved["reason"])
-        optimum = Optimum(saved["x"], float(saved["value"]))
-        if problem.objective(optimum.x) == optimum.value:
-            return optimum
+    saved = recall(file)
+    if "reason" in saved:
+        return str(saved["reason"])
+    fits = "x" in saved and "value" in saved and saved["x"].shape == (problem.dim,)
+    if fits and problem.objective(saved["x"]) == saved["value"]:
+        return Optimum(saved["x"], float(saved["value"]))
     return None
-
-
-def _write(file: Path, found: Optimum | str) -> None:
-    draft = file.with_suffix(f".{uuid.uuid4().hex}.npz")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        if isinstance(found, Optimum):
-            np.savez(draft, x=found.x, value=found.value)
-        else:
-            np.savez(draft, reason=found)
-        draft.replace(file)
-    except OSError:
-        with contextlib.suppress(OSError):
-            draft.unlink()
