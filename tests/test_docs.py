@@ -26,7 +26,7 @@ from fedvr.methods.registry import find_method
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- (file|append): (\S+) -->\n)?^```(\w*)\n(.*?)^```", re.M | re.S)
-# Comparisons get smaller budgets than they show, to keep the suite short.
+# Comparisons and runs on Ray get smaller budgets than they show, to keep the suite short.
 SHORTER = ["--set=compare.seeds=1", "--set=compare.tune=false", "--set=stop.rounds=5"]
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -51,7 +51,7 @@ def check_syntax(arguments):
 
 
 @pytest.fixture
-def run_command(command, request, tmp_path, monkeypatch):
+def run_command(command, monkeypatch):
     monkeypatch.setenv("FEDVR_LIBSVM_URL", "file:///no-download")
 
     def run(arguments):
@@ -60,8 +60,7 @@ def run_command(command, request, tmp_path, monkeypatch):
         if "--actors" in arguments:
             return check_syntax(arguments)  # test_the_ray_commands_run
         if any("a9a" in argument for argument in arguments):
-            source = request.getfixturevalue("shared_data") / "libsvm/a9a"
-            arguments.append(f"--set=data.source={source}")
+            arguments.append("--set=data.source=synthetic:classification")  # for the download
         status, _, err = command(*arguments, *SHORTER * (arguments[0] == "compare"))
         assert status == 0, f"fedvr {' '.join(arguments)}: {err}"
         return None
@@ -95,8 +94,10 @@ def test_the_ray_commands_run(tmp_path):
     blocks = [block for page in PAGES for block in BLOCK.findall(page.read_text("utf-8"))]
     lines = [line for block in blocks if block[2] == "sh" for line in commands(block[3])]
     (arguments,) = {tuple(line) for line in lines if "--actors" in line}
-    printed = subprocess.check_output([sys.executable, "-m", "fedvr", *arguments], cwd=tmp_path)
-    assert printed.startswith(b"Reached")
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "fedvr", *arguments, *SHORTER[-1:]], cwd=tmp_path
+    )
+    assert b"after 5 rounds" in printed and b", ray" in printed
 
 
 @each_page

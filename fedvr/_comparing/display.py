@@ -1,13 +1,11 @@
 """A comparison in the terminal: its progress, the ranked table and the verdict."""
 
 from collections.abc import Sequence
-from typing import Self
 
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from fedvr._running.driver import Observer
+from fedvr._running.observer import BarObserver, Observer
 from fedvr._terminal import _print, console, warning
 from fedvr.results.report.cells import Cell, Sheet, ranked_sheet, unranked_sheet, visible
 from fedvr.results.report.ranking import rank
@@ -25,39 +23,17 @@ class Watcher(Observer):
         """One of them has ended."""
 
 
-class ProgressBar(Watcher):
-    def __init__(self) -> None:
-        self._console = console(stderr=True)
-        self._bar = Progress(
-            BarColumn(bar_width=24),
-            MofNCompleteColumn(),
-            TextColumn("{task.description}", markup=False),
-            TimeElapsedColumn(),
-            console=self._console,
-            transient=True,
-            disable=not self._console.is_terminal,
-        )
-        self._task = self._bar.add_task("preparing (the first run compiles)", total=None)
-
-    def __enter__(self) -> Self:
-        if not self._bar.disable:
-            self._bar.start()
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if not self._bar.disable:
-            self._bar.stop()
-
-    def say(self, sentence: str) -> None:
-        self._console.print(sentence, soft_wrap=True)
-
+class ProgressBar(BarObserver, Watcher):
     def begin(self, label: str, total: int) -> None:
-        self._bar.reset(self._task, description=label, total=total)
+        self._label, self._done, self._total = label, 0, total
+        self._bar.reset(self._task, description=f"0/{total} {label}", total=total)
         if self._bar.disable:
             self.say(f"{label.capitalize()}: {total:,}")
 
     def count_one(self) -> None:
-        self._bar.advance(self._task)
+        self._done += 1
+        text = f"{self._done}/{self._total} {self._label}"
+        self._bar.update(self._task, description=text, completed=self._done)
 
 
 def print_ranking(study: Study) -> None:

@@ -6,7 +6,8 @@ from typing import Any, Protocol
 
 from fedvr._errors import InputError, RunError, describe
 from fedvr._running.backends import Placement
-from fedvr._running.driver import Driver, Observer
+from fedvr._running.driver import Driver
+from fedvr._running.observer import Observer
 from fedvr._running.prepare import Prepared
 from fedvr.engine.job import Row
 from fedvr.problems.facts import Facts

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from fedvr._running.backends import Placement
-from fedvr._running.driver import Driver, Observer
+from fedvr._running.driver import Driver
+from fedvr._running.observer import Observer
 from fedvr._running.prepare import prepare
 from fedvr._running.resuming import prepare_resumed
 from fedvr._scenario.scenario import Scenario, ScenarioSource

@@ -3,11 +3,9 @@
 import math
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
-from fedvr._running.driver import Observer
+from fedvr._running.observer import BarObserver
 from fedvr._running.prepare import Prepared
 from fedvr._terminal import console, print_pairs, warning
 from fedvr._units import show_bits, show_seconds
@@ -18,37 +16,10 @@ from fedvr.results.result import Result
 _MEASURES = ("distance", "gap", "gradient_norm", "objective", "accuracy", "test_accuracy")
 
 
-class Display(Observer):
-    def __init__(self) -> None:
-        self._console: Console = console(stderr=True)
-        self._bar = Progress(
-            BarColumn(bar_width=24),
-            TextColumn("{task.description}", markup=False),
-            TimeElapsedColumn(),
-            console=self._console,
-            transient=True,
-            disable=not self._console.is_terminal,
-        )
-        self._task = self._bar.add_task("preparing (the first run compiles)", total=None)
-        self._first: Row = {}
-
-    def __enter__(self) -> "Display":
-        if not self._bar.disable:
-            self._bar.start()
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if not self._bar.disable:
-            self._bar.stop()
-
-    def say(self, sentence: str) -> None:
-        self._console.print(sentence, soft_wrap=True)
-
-    def warn(self, sentence: str) -> None:
-        warning(sentence, self._console)
-
+class Display(BarObserver):
     def started(self, prepared: Prepared) -> None:
         self._stop = prepared.job.settings.stop
+        self._first: Row = {}
 
     def advanced(self, round: int, row: Row) -> None:
         self._first = self._first or row

@@ -1,16 +1,15 @@
 """Driving an engine to its end: progress, checkpoints, interruption and recovery."""
 
-import logging
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
-from typing import Self
 
 from fedvr._errors import RunError, WorkerLost, explained
 from fedvr._running.backends import Placement, open_backend
 from fedvr._running.interrupts import Interrupts
+from fedvr._running.observer import Observer
 from fedvr._running.prepare import Prepared
 from fedvr._running.recording import Recording
 from fedvr.engine.job import Outcome, Progress, Row, Runner
@@ -22,30 +21,6 @@ from fedvr.results.result import Result
 # Real seconds between looks at the progress, and between writes of the metrics.
 _SLICE = 0.2
 _FLUSH = 2.0
-
-
-class Observer:
-    """Follows a run. This one shows nothing, and passes sentences to the logger `fedvr`."""
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        """The run is over."""
-
-    def say(self, sentence: str) -> None:
-        """Something for the user to know."""
-        logging.getLogger("fedvr").info(sentence)
-
-    def warn(self, sentence: str) -> None:
-        """Something that went wrong, and that the run gets over."""
-        logging.getLogger("fedvr").warning(sentence)
-
-    def started(self, prepared: Prepared) -> None:
-        """The run is checked, and about to be placed."""
-
-    def advanced(self, round: int, row: Row) -> None:
-        """`row` is the newest that was recorded."""
 
 
 class Interrupted(KeyboardInterrupt):
@@ -70,13 +45,19 @@ class Driver:
         self._started = perf_counter()
         self._reported = -1 if checkpoint is None else checkpoint.round
         self._recoveries, self._looping = 0, 0.0
+        self._interrupts = Interrupts()
         self.observer.started(self.prepared)
         with ExitStack() as stack:
             self._backend = stack.enter_context(
                 closing(open_backend(self.placement, self.observer.say))
             )
-            runner: Runner | None = self._start(checkpoint)
-            self._interrupts = stack.enter_context(Interrupts())
+            runner: Runner | None = None
+            while runner is None:
+                try:
+                    runner = self._start(checkpoint)
+                except WorkerLost as lost:
+                    self._count_recovery(lost)
+            stack.enter_context(self._interrupts)
             if self.folder is not None and not resumed:
                 stack.enter_context(claimed(self.folder))
             recording.begin(resumed)

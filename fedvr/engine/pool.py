@@ -7,6 +7,7 @@ import numpy as np
 from fedvr._arrays import Array, Floats, Ints
 from fedvr._random import Draws
 from fedvr.compressors.message import Message
+from fedvr.data.limits import check_memory
 from fedvr.engine.mailbox import Mailbox, Parcel
 from fedvr.engine.state import CLIENT, KEY, RANK, SLOT
 from fedvr.methods.base import Method
@@ -65,6 +66,7 @@ class Host:
     """A pool of the clients `ids`, in rising order; with None, of all clients."""
 
     def __init__(self, method: Method, shard: Shard, ids: Ints | None, start: Floats) -> None:
+        _check_memory(method, len(shard.sizes), start)
         state = method.client_state(start, len(shard.sizes))
         self._method = method
         self._ids = ids
@@ -118,3 +120,13 @@ class Host:
         proposed = self._method.propose(clients)
         messages = proposed if isinstance(proposed, tuple) else (proposed,)
         return Parcel(messages, clients.kept), clients._rows_evaluated()
+
+
+def _check_memory(method: Method, count: int, start: Floats) -> None:
+    each = sum(array.nbytes for array in method.client_state(start, 1).values())
+    messages = 8 * method.uplink.width * min(count, method._setup.asked)
+    check_memory(
+        count * each + messages,
+        f"the state and messages of {count:,} clients, with {method.dim:,} weights,",
+        'use fewer clients or features, more nodes, or a method without state, such as "dcgd"',
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from fedvr._arrays import Array, Floats
 from fedvr._compiled import in_threads
 from fedvr.data.federated import ClientRows
+from fedvr.data.limits import check_memory
 from fedvr.problems import blocks, kernels, spectra
 from fedvr.problems.linear_shard import LinearShard
 from fedvr.problems.loss import RowLoss, Rows, Task
@@ -17,6 +18,8 @@ from fedvr.problems.shard import Shard
 if TYPE_CHECKING:
     from fedvr._scenario.model import Model
 
+# The server holds about so many vectors of a model's size during a step.
+_COPIES = 8
 # An exponential costs about this many multiply-adds.
 _EXP_WORK = 10
 # A gradient over many rows is summed in parts: at most so many, of at least so many multiply-adds.
@@ -34,6 +37,10 @@ class Linear(RowLoss):
 
     def __init__(self, model: "Model", features: int, classes: int | None, seed: int) -> None:
         self.outputs = classes if classes and self.link == blocks.SOFTMAX else 1
+        weights = f"a model of {features * self.outputs:,} weights"
+        check_memory(
+            _COPIES * 8 * features * self.outputs, weights, "use fewer features or classes"
+        )
         self.start = np.zeros(features * self.outputs)
 
     @classmethod

@@ -5,7 +5,6 @@ import threading
 import time
 
 import psutil
-import pytest
 
 from fedvr._comparing import workers
 from fedvr._comparing.comparison import open_comparison
@@ -118,15 +117,6 @@ def test_a_script_without_a_guard_is_killed_and_goes_on(compare, file, numbers, 
     subprocess.run([*arguments, "1"], cwd=tmp_path, check=True, capture_output=True)
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
     assert numbers(open_comparison(tmp_path / "out"))[2] == numbers(compare())[2]
-
-
-@pytest.mark.xdist_group("ray")
-def test_ray_gives_the_same_numbers(compare, tables, numbers, tmp_path, monkeypatch):
-    monkeypatch.delenv("RAY_ADDRESS", raising=False)
-    variants = [*tables["variants"], {"name": "own", "method.name": own_method()}]
-    remote = compare(variants, TUNE, backend="ray", out=tmp_path / "out")
-    assert numbers(remote) == numbers(compare(variants, TUNE))
-    assert set(remote.runs["backend"].to_pylist()) == {"ray"}
 
 
 def test_on_ray_a_task_that_kills_its_worker_fails_alone(monkeypatch):

@@ -14,7 +14,6 @@ import pyarrow.parquet as pq
 import pytest
 
 import fedvr
-from fedvr._comparing.api import compare
 from fedvr._running.backends import Placement, open_backend
 from fedvr.methods.registry import METHODS
 
@@ -206,15 +205,20 @@ def test_closing_a_backend_releases_what_it_shared():
     assert not added & held()
 
 
-def test_a_comparison_is_the_same_on_ray(scenario):
-    variants = [{"name": "sparse"}, {"name": "natural", "method": {"uplink": "natural"}}]
-    tables = scenario(variants=variants, compare={"seeds": 2}, stop={"distance": 0.1})
-    on_ray, here = (
-        compare(tables, backend=backend).runs.select(["variant", "seed", "objective"])
-        for backend in ("ray", "local")
-    )
-    assert on_ray.num_rows == 4
-    assert on_ray.equals(here)
+def test_a_tuned_comparison_is_the_same_on_ray(scenario, own, tmp_path):
+    mine = {"name": "own", "method": {"name": own.Halving, "stepsize": 0.5}}
+    tuned = {"seeds": 2, "tune": True, "multiples": [1, 4], "workers": 1}
+    tables = scenario(variants=[{"name": "sparse"}, mine], compare=tuned, rounds=30)
+    on_ray, here = fedvr.compare(tables, backend="ray", out=tmp_path), fedvr.compare(tables)
+    assert on_ray.runs["backend"].to_pylist() == ["ray"] * 4
+    assert on_ray.trials == here.trials
+    assert on_ray.result("own", 1).metrics == here.result("own", 1).metrics
+    assert on_ray.ranking == here.ranking
+
+
+def test_a_pytorch_model_is_the_same_on_ray(assert_like_local):
+    pytest.importorskip("torch")
+    assert_like_local(fedvr.Scenario("digits-cnn", {"stop.rounds": 3}), actors=1)
 
 
 def test_a_task_is_tried_again_after_its_worker_dies(backend, tmp_path):

@@ -84,10 +84,10 @@ def test_metrics_reach_the_disk_during_the_run(busy, tmp_path):
 
 @pytest.mark.parametrize("damage", ["cut", "flip", "empty"])
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(busy, tmp_path, caplog, damage):
-    fedvr.run(busy, out=tmp_path, overrides={"stop.rounds": 30})
+    model = fedvr.run(busy, out=tmp_path, overrides={"stop.rounds": 30}).model
     newest = checkpoints(tmp_path)[-1]
     content = bytearray(newest.read_bytes())
-    content[len(content) // 2] ^= 1
+    content[content.index(model.tobytes())] ^= 1
     newest.write_bytes({"cut": content[:1000], "flip": content, "empty": b""}[damage])
     assert_same(fedvr.resume(tmp_path, overrides={"stop.rounds": 60}), fedvr.run(busy))
     assert f"{newest.name} is damaged" in caplog.text
