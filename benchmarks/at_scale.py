@@ -68,7 +68,8 @@ def news20(folder: Path) -> Iterator[Figure]:
 
 
 def heavy_rounds(folder: Path) -> Iterator[Figure]:
-    scenario = synthetic(40, 400_000, 400, 40, 1)
+    scenario = synthetic(40, 60_000, 200, 40, 1)
+    scenario["data"]["source"] = "synthetic:multiclass"
     scenario["model"]["reference"], scenario["method"]["stepsize"] = False, 1.0
     yield ratio(
         "Ray with two actors / in-process with two threads, heavy rounds",

@@ -15,10 +15,10 @@ def _methods() -> _Listing:
     from fedvr.methods.registry import METHODS, summary
 
     rows: list[tuple[str, ...]] = [
-        (name, ", ".join(kind.schedules), ", ".join(kind.Options.model_fields), summary(kind))
+        (name, "all" if len(kind.schedules) == 3 else ", ".join(kind.schedules), summary(kind))
         for name, kind in METHODS.items()
     ]
-    return ("method", "schedules", "own keys", "what it is"), rows
+    return ("method", "schedules", "what it is"), rows
 
 
 def _compressors() -> _Listing:

@@ -1,6 +1,7 @@
 """`fedvr run` and `fedvr resume`."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -26,17 +27,22 @@ def run(
     from fedvr._scenario.overrides import parse_assignments
 
     checked = fedvr.Scenario(scenario, parse_assignments(assignments or []))
-    _conclude(
-        lambda: fedvr.run(
-            checked,
-            out=out or options.fresh_folder(checked.name),
-            backend=backend,
-            address=address,
-            actors=actors,
-            overwrite=overwrite,
-            progress=True,
+    if checked._has_variants:
+        from fedvr._terminal import warning
+
+        warning(f"this runs the scenario without its variants; try: fedvr compare {scenario}")
+    with nullcontext(out) if out else options.reserved_folder(checked.name) as folder:
+        _conclude(
+            lambda: fedvr.run(
+                checked,
+                out=folder,
+                backend=backend,
+                address=address,
+                actors=actors,
+                overwrite=overwrite,
+                progress=True,
+            )
         )
-    )
 
 
 def resume(

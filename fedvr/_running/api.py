@@ -45,7 +45,7 @@ def run(
     if folder is not None:
         check_free(folder, overwrite)
     with _observer(progress) as observer:
-        return Driver(prepare(scenario), folder, placement, observer, callback).run()
+        return Driver(prepare(scenario), folder, placement, observer, callback, overwrite).run()
 
 
 def resume(

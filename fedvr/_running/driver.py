@@ -14,7 +14,7 @@ from fedvr._running.prepare import Prepared
 from fedvr._running.recording import Recording
 from fedvr.engine.job import Outcome, Progress, Row, Runner
 from fedvr.results.checkpoints import Checkpoint
-from fedvr.results.folder import claimed
+from fedvr.results.folder import check_free, claimed
 from fedvr.results.history import History
 from fedvr.results.result import Result
 
@@ -38,6 +38,7 @@ class Driver:
     placement: Placement
     observer: Observer
     callback: Callable[[Row], object] | None = None
+    overwrite: bool = False
 
     def run(self, checkpoint: Checkpoint | None = None, resumed: bool = False) -> Result:
         """A resumed run's folder is claimed already."""
@@ -60,6 +61,7 @@ class Driver:
             stack.enter_context(self._interrupts)
             if self.folder is not None and not resumed:
                 stack.enter_context(claimed(self.folder))
+                check_free(self.folder, self.overwrite)  # again: another run may have come
             recording.begin(resumed)
             while True:
                 try:

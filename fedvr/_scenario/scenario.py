@@ -56,6 +56,10 @@ class Scenario:
         """The tables with their defaults filled in, as plain values."""
         return dict(plain_tables(settings_tables(self._settings)))
 
+    @property
+    def _has_variants(self) -> bool:
+        return any(find(str(key), _COMPARISON) for key in self._tables)
+
     @contextmanager
     def _blamed(self) -> Iterator[None]:
         """Start the message of bad input with the scenario's file."""
