@@ -1,5 +1,5 @@
 PYTHON ?= python3
-DATA ?= ../shared/data/libsvm
+DATA ?= data
 BIN = .venv/bin
 
 .PHONY: demo test lint bench reference

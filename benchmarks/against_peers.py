@@ -126,13 +126,15 @@ def asynchrony(folder: Path) -> Iterator[Figure]:
 
 
 def recording(folder: Path) -> Iterator[Figure]:
-    def seconds(scenario: Tables, overrides: Tables) -> float:
+    def seconds(overrides: Tables) -> float:
         start = time.perf_counter()
         fedvr.run(scenario, overrides=overrides)
         return time.perf_counter() - start
 
-    scenario = workload(folder, 1000, 100, stop={"rounds": 5000})
-    shares = [
-        100 - 100 * seconds(scenario, NO_EVALUATION) / seconds(scenario, {}) for _ in range(7)
-    ]
-    yield Figure("default evaluation and recording, share of 5,000 rounds", shares, 15, unit="%")
+    scenario = workload(folder, 1000, 100)
+    for name, stop in [("distance 10⁻¹⁰", {"distance": 1e-10}), ("gap 10⁻¹⁰", {"gap": 1e-10})]:
+        rounds = fedvr.run(scenario, overrides={"stop": stop}).summary["rounds"]
+        bare = NO_EVALUATION | {"stop.rounds": rounds}
+        shares = [100 - 100 * seconds(bare) / seconds({"stop": stop}) for _ in range(15)]
+        measure = f"default evaluation and recording, share of a run to {name}"
+        yield Figure(measure, shares, 15, unit="%", detail=f"{rounds:,} rounds")

@@ -1,9 +1,11 @@
 """Timing runs through the public API, and ratios with their spread."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,8 +81,10 @@ def in_own_process(scenario: Tables) -> dict[str, float]:
 
     `resting_bytes` is the process before that run: the interpreter, libraries and kernels.
     """
-    printed = subprocess.check_output(
-        [sys.executable, "-m", "benchmarks.one_run", json.dumps(scenario)],
-        cwd=Path(__file__).parents[1],
-    )
+    with tempfile.TemporaryDirectory() as cache:  # so that it solves for its reference optimum
+        printed = subprocess.check_output(
+            [sys.executable, "-m", "benchmarks.one_run", json.dumps(scenario)],
+            cwd=Path(__file__).parents[1],
+            env=os.environ | {"FEDVR_CACHE": cache},
+        )
     return dict(json.loads(printed))

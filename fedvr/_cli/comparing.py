@@ -81,7 +81,7 @@ def report(
         str | None, typer.Option(metavar="NAME", help="The variant that factors refer to.")
     ] = None,
 ) -> None:
-    """Write report.html for finished runs, and figures and tables for a paper."""
+    """Write report.html, figures and tables for finished runs."""
     from fedvr._comparing.display import print_ranking
     from fedvr._comparing.gathering import gather
     from fedvr.results.report.exports import parse_formats, write_exports

@@ -10,7 +10,7 @@ from fedvr._cli import options
 
 
 def explain(scenario: options.ScenarioName, assignments: options.Assignments = None) -> None:
-    """Show a scenario's constants, step size, bound and costs, without running it."""
+    """Show a scenario's constants, step size and predicted cost."""
     from fedvr._explain import explanation
     from fedvr._scenario.overrides import parse_assignments
 
@@ -32,7 +32,7 @@ def reproduce(
     out: options.Out = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Run an experiment of the papers, and set its claims beside what is measured."""
+    """Run a paper's experiment, and check its claims."""
     from fedvr._reproduce.command import find_experiment, list_experiments, run_experiment
 
     if name is None:

@@ -158,8 +158,11 @@ class Engine:
     def _judge(self) -> tuple[str, str] | None:
         """Record the round if it is due, and say whether the run ends with it."""
         server, monitor, stop = self._server, self._monitor, self._job.settings.stop
-        status = monitor.judge_model(self._method.model(server))
-        if server.round >= self._next_record:
+        x = self._method.model(server)
+        status = monitor.judge_model(x)
+        if server.round >= self._next_record or (
+            monitor.should_look(server.round, x) and server.round != self._recorded
+        ):
             row = self._row()
             self._rows.append(row)
             self._recorded, self._next_record = server.round, monitor.next_record(server.round)

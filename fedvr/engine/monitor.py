@@ -14,6 +14,8 @@ _DIVERGED = 1e12
 _DIVERGED_LENGTH = 1e24
 # A round's or an evaluation's fixed cost, in row gradients.
 _OVERHEAD_ROWS = 1000
+# A measured gap can be this much below the true one.
+_GAP_ROUNDING = 1e-13
 
 
 @bare_kernel
@@ -34,6 +36,8 @@ class Monitor:
         self._distance = stop.distance or -1.0
         self._targets = {key: value for key, value in stop.targets.items() if key != "distance"}
         self._gradient_norm = job.optimum is None or stop.gradient_norm is not None
+        self._looks = bool(self._targets) and not job.settings.record.every
+        self._reach = self._reach_of_targets()
         method = job.method
         per_round = method._least_rows(problem.sizes).mean() * method.participants
         # Rounds whose work is that of eight evaluations.
@@ -45,9 +49,27 @@ class Monitor:
         if every := self._job.settings.record.every:
             return (after // every + 1) * every
         spacing = max(min(after // 4, self._spacing), self._spacing // 10, after // 200)
-        if self._targets:  # they are seen only at a record, so find their round to within 2%
-            spacing = min(spacing, after // 50)
         return after + max(1, spacing)
+
+    def should_look(self, round: int, x: Floats) -> bool:
+        """Whether to record this round too, so that a target's round is found to within 2%."""
+        if not self._looks or round % (1 << max(0, (round // 50).bit_length() - 1)):
+            return False
+        return _squared_distance(x, self._origin) <= self._reach
+
+    def _reach_of_targets(self) -> float:
+        """The squared distance beyond which strong convexity rules all targets out."""
+        problem = self._job.problem
+        convexity = problem.l2 if self._job.optimum is not None else 0.0
+        reaches = []
+        for key, target in self._targets.items():
+            if key == "gap" and convexity and not problem.prox.radius:
+                reaches.append(2 * (target + _GAP_ROUNDING) / convexity)
+            elif key == "gradient_norm" and convexity and not problem.prox.active:
+                reaches.append((target / convexity) ** 2)
+            else:
+                reaches.append(math.inf)
+        return 1.01 * max(reaches, default=0.0)
 
     def measure(self, x: Floats) -> Row:
         optimum = self._job.optimum
