@@ -29,7 +29,7 @@ def test_another_code_page_can_be_named(write):
     [
         (b"\x7fELF\x02\x01\x01\x00\x00\x00abcdefghijkl", "not a text file"),
         (TEXT.encode("utf-16")[:-1], "line 2: the text is cut off"),
-        (gzip.compress(TEXT.encode())[:-9], "cut off or damaged"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "cut off or damaged"),
     ],
 )
 def test_damaged_files_are_refused(write, content, message):
