@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from fedvr._names import find
 from fedvr._scenario.method import Pluggable
-from fedvr._scenario.quantities import Duration, Share, SpreadBandwidth, SpreadTime, Time
+from fedvr._scenario.quantities import Duration, Period, Share, SpreadBandwidth, SpreadTime, Time
 from fedvr._scenario.section import FilePath, KeyProblem, Section
 
 # Round illustrative figures, not measurements.
@@ -56,16 +56,16 @@ class Slowdown(Section):
 class Churn(Section):
     """Clients go on and off at random, for exponentially distributed times."""
 
-    on: Duration
+    on: Period
     """The mean time online."""
-    off: Duration
+    off: Period
     """The mean time offline."""
 
 
 class Cycle(Section):
     """Day and night: clients are online for one part of every period."""
 
-    period: Duration = "24 h"
+    period: Period = "24 h"
     """The length of a day."""
     on: Annotated[Share, Field(gt=0)] = 0.5
     """The share of it that a client is online."""
@@ -114,7 +114,7 @@ class Device(Section):
     """Daily absence."""
     trace: FilePath | None = None
     """A CSV or Parquet file of the intervals in which each client is online."""
-    trace_period: Duration | None = None
+    trace_period: Period | None = None
     """The trace repeats after this time. Without it, a client leaves after its last interval."""
 
     @model_validator(mode="before")

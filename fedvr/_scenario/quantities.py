@@ -52,6 +52,11 @@ def _positive_seconds(text: Any) -> None:
         raise ValueError("must be above zero")
 
 
+def _period(text: Any) -> None:
+    if _units.seconds(text) < 1e-3:  # shorter ones vanish in the rounding of a late clock
+        raise ValueError("must be at least 1 ms")
+
+
 def _share(value: Any) -> Any:
     if isinstance(value, str) and value.strip().endswith("%"):
         return float(value.strip()[:-1]) / 100
@@ -60,6 +65,7 @@ def _share(value: Any) -> Any:
 
 Time = Annotated[str, _as_typed(_units.seconds)]
 Duration = Annotated[str, _as_typed(_positive_seconds)]
+Period = Annotated[str, _as_typed(_period)]
 Bandwidth = Annotated[str, _as_typed(_units.bandwidth)]
 SpreadTime = Annotated[str, _as_typed(lambda text: spread(text, _units.seconds))]
 SpreadBandwidth = Annotated[str, _as_typed(lambda text: spread(text, _units.bandwidth))]

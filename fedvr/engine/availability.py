@@ -61,12 +61,14 @@ def _churn(group: Any, account: Any, key: int, time: float) -> tuple[float, floa
     """Exponential stretches, off and on in turn, from the stationary state at time 0."""
     if group.churn_off == 0:
         return -math.inf, math.inf
-    start = -math.inf
+    start, cycle = -math.inf, group.churn_on + group.churn_off
+    if time - account.churn_until > _TRIES * cycle:  # it has long forgotten where it was
+        account.churn_until = time - 100 * cycle
     while account.churn_until <= time:
         pair = account.churn_flips
         account.churn_flips += 2
         away = -group.churn_off * math.log(1.0 - uniform(key, pair + 2))
-        if pair == 0 and uniform(key, 1) * (group.churn_on + group.churn_off) < group.churn_on:
+        if pair == 0 and uniform(key, 1) * cycle < group.churn_on:
             away = 0.0
         start = account.churn_until + away
         account.churn_until = start - group.churn_on * math.log(1.0 - uniform(key, pair + 3))

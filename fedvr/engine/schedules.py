@@ -31,6 +31,9 @@ from fedvr.engine.state import (
 )
 from fedvr.engine.tasks import Download, conclude, dispatch, enter_link, release, resolve
 
+# While a timed event is still to come, the server bears so many times as many failures.
+_HOPE = 100
+
 
 @bare_kernel
 def _look_ahead(world: World, client: int) -> None:
@@ -193,7 +196,7 @@ def advance(
     while True:
         if clock.logged == len(world.log):
             return DRAIN_LOG, 0, 0, 0, clock.now
-        if clock.failures >= rules.patience and clock.now >= rules.last_event:
+        if clock.failures >= rules.patience * (1 if clock.now >= rules.last_event else _HOPE):
             return NOTHING_ARRIVES, 0, 0, 0, clock.now
         end = math.inf
         if rules.mode == ASYNC:

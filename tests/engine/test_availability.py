@@ -103,3 +103,15 @@ def test_a_deadline_that_nobody_meets_stalls(toy):
 def test_a_method_that_needs_everyone_stalls_when_one_leaves(toy):
     result = toy([ONE, ONE | {"name": "b"}], 99, method={"name": "gd"}, events=[event(5, "leave")])
     assert (result.status, result.summary["rounds"]) == ("stalled", 5)
+
+
+def test_a_distant_event_does_not_keep_a_hopeless_run_alive(toy):
+    devices = [{"name": "b", "per_row": "0 s", "loss": 1.0}]
+    tables = {"events": [event(1000, "slow", factor=2)], "record.events": False}
+    assert toy(devices, 5, clients=200, **tables).status == "stalled"
+
+
+def test_quick_churn_over_a_long_wait_costs_no_time(toy):
+    flicker = {"name": "b", "per_row": "0 s", "churn": {"on": "1 ms", "off": "1 ms"}}
+    result = toy([flicker], 3, events=[event(10**9, "join")])
+    assert result.summary["sim_seconds"] == approx(1e9)
