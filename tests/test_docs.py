@@ -55,8 +55,6 @@ def run_command(command, monkeypatch):
     monkeypatch.setenv("FEDVR_LIBSVM_URL", "file:///no-download")
 
     def run(arguments):
-        if arguments[0] == "reproduce" and len(arguments) > 1:
-            return check_syntax(arguments)  # tests/reproduce runs each experiment, smaller
         if "--actors" in arguments:
             return check_syntax(arguments)  # test_the_ray_commands_run
         if any("a9a" in argument for argument in arguments):

@@ -75,7 +75,7 @@ class Recording:
         summary |= unheard(job, outcome)
         broken = job.guarantee.broken if job.guarantee else ()
         caveats = [
-            f"The theorem behind the bound assumes otherwise. {sentence}" for sentence in broken
+            f"An assumption of the recorded bound is broken. {sentence}" for sentence in broken
         ]
         notes = [*job.problem.data.notes, *job.problem.loss.notes]
         summary["warnings"] = [*notes, *summary["warnings"], *caveats]

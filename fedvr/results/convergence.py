@@ -36,8 +36,10 @@ def draw_convergence(result: Result, path: Path) -> None:
     curves = {ERRORS[error].partition("  ")[0]: (metrics[error], "-")}
     if "lyapunov" in metrics:
         first = metrics["lyapunov"][0] or 1.0
-        curves["Lyapunov function Ψ / Ψ⁰"] = (metrics["lyapunov"] / first, "-")
-        curves["bound on its mean"] = (metrics["bound"] / first, "--")
+        curves["Lyapunov function Ψ / Ψ⁰"] = (metrics["lyapunov"] / first, ":")
+        proven = result.scenario["schedule"]["mode"] == "sync"
+        bound = "bound on its mean" if proven else "synchronous bound; none is proven here"
+        curves[bound] = (metrics["bound"] / first, "--")
     against = {
         "rounds": metrics["round"],
         "bits, up and down": metrics["bits_up"] + metrics["bits_down"],
@@ -61,7 +63,7 @@ def draw_convergence(result: Result, path: Path) -> None:
         panels[0].yaxis.set_minor_locator(NullLocator())
     panels[0].set_ylabel(ERRORS[error] if len(curves) == 1 else "relative error")
     if len(curves) > 1:
-        panels[0].legend(frameon=False)
+        panels[0].legend(fontsize="small", loc="lower left")
     figure.suptitle(title(result.summary), parse_math=False)
     with replacing(path) as file:
         figure.savefig(file, format="png", metadata={"Software": None})

@@ -112,3 +112,11 @@ def test_a_guessed_code_page_is_said_where_it_matters(tmp_path, caplog):
     (tmp_path / "run.toml").write_text(named, "cp1251")
     fedvr.Scenario(tmp_path / "run.toml")
     assert "was read as Windows-1252" in caplog.text
+
+
+def test_a_name_matches_whether_its_accents_are_separate_or_not(small):
+    tables = {
+        "devices": [{"name": "Z\u00fcrich"}],
+        "events": [{"at": "0 s", "group": "Zu\u0308rich", "action": "leave"}],
+    }
+    assert fedvr.run(small | tables).status == "stalled"
