@@ -54,6 +54,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name == "testing":
+        return _import_module("fedvr.testing")
     if name not in _HOMES:
         raise AttributeError(f"module 'fedvr' has no attribute '{name}'")
     return getattr(_import_module(f"fedvr.{_HOMES[name]}"), name)

@@ -63,7 +63,11 @@ def draw_convergence(result: Result, path: Path) -> None:
         panels[0].yaxis.set_minor_locator(NullLocator())
     panels[0].set_ylabel(ERRORS[error] if len(curves) == 1 else "relative error")
     if len(curves) > 1:
-        panels[0].legend(fontsize="small", loc="lower left")
+        figure.subplots_adjust(top=0.82)
+        lines = panels[0].get_lines()
+        figure.legend(
+            handles=lines, loc="center", bbox_to_anchor=(0.5, 0.87), ncols=3, frameon=False
+        )
     figure.suptitle(title(result.summary), parse_math=False)
     with replacing(path) as file:
         figure.savefig(file, format="png", metadata={"Software": None})
