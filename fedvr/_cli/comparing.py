@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from fedvr._cli import options
-from fedvr._errors import InputError
 
 
 def compare(
@@ -84,6 +83,7 @@ def report(
     """Write report.html, figures and tables for finished runs."""
     from fedvr._comparing.display import print_ranking
     from fedvr._comparing.gathering import gather
+    from fedvr.results.atomic import make_folder
     from fedvr.results.report.exports import parse_formats, write_exports
     from fedvr.results.report.page import write_page
 
@@ -92,10 +92,7 @@ def report(
     study = gather(folders, cost, measure, baseline)
     place = out or (folders[0] if len(folders) == 1 else options.fresh_folder("report"))
     page = place if place.suffix == ".html" and not place.is_dir() else place / "report.html"
-    try:
-        page.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {page.parent}: {error.strerror}") from None
+    make_folder(page.parent)
     write_page(study, page)
     written = write_exports(study, page.parent / "exports", formats)
     print_ranking(study)

@@ -9,9 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fedvr._errors import InputError, RunError
+from fedvr._errors import InputError
 from fedvr._scenario.files import as_toml
-from fedvr.results.atomic import write_json, write_text
+from fedvr.results.atomic import write_json, write_text, writing
 from fedvr.results.checkpoints import check_format
 from fedvr.results.convergence import draw_convergence
 from fedvr.results.folder import _read_table, _reading, read_summary, write_result
@@ -94,10 +94,8 @@ def finished_summary(folder: Path) -> dict[str, Any] | None:
 
 
 def write_run(folder: Path, result: Result) -> None:
-    try:
+    with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise RunError(f"cannot write {folder}: {error.strerror}") from error
     write_text(folder / "scenario.toml", _RUN_HEADER + as_toml(result.scenario))
     write_json(folder / "recipe.json", result._recipe)
     if result.scenario["record"]["plot"]:

@@ -14,7 +14,7 @@ from typing import Any
 from fedvr._errors import InputError
 from fedvr._names import choose, find, suggest
 from fedvr._scenario.compare import Compare, VariantSettings
-from fedvr._scenario.overrides import overridden
+from fedvr._scenario.overrides import leaves, overridden
 from fedvr._scenario.scenario import Scenario, settings_tables
 from fedvr._scenario.validation import validate
 from fedvr.methods.registry import find_method
@@ -114,7 +114,7 @@ def _drafts(
 
 def _label(values: Mapping[str, Any]) -> str:
     """`uplink=natural, l2=0.1`: with whole keys only where their last parts are alike."""
-    flat = dict(_leaves(values))
+    flat = dict(leaves(values, enter_lists=False))
     lasts = Counter(key.rpartition(".")[2] for key in flat)
     parts = []
     for key, value in flat.items():
@@ -122,14 +122,6 @@ def _label(values: Mapping[str, Any]) -> str:
         short = key if lasts[last] > 1 else key.removesuffix(".name") if last == "name" else last
         parts.append(f"{short}={_shown(value)}")
     return ", ".join(parts)
-
-
-def _leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _shown(value: Any) -> str:
@@ -166,7 +158,9 @@ def _changed(base: Scenario, name: str, own: VariantSettings, point: dict[str, A
         tables = overridden(base._tables, dict.fromkeys(own.unset))
         scenario._tables = overridden(overridden(tables, changes), point)
         scenario = Scenario(scenario)
-        given = [key.rpartition(".")[2] for key, _ in _leaves({**changes, **point})]
+        given = [
+            key.rpartition(".")[2] for key, _ in leaves({**changes, **point}, enter_lists=False)
+        ]
         left_over = [key for key in _foreign_options(base, scenario) if not find(key, given)]
         scenario = Scenario(scenario, {f"method.{key}": None for key in left_over})
         if scenario._settings.schedule.clock == "wall":

@@ -12,6 +12,7 @@ from fedvr._comparing.plan import Plan
 from fedvr._comparing.problems import as_key
 from fedvr._scenario.data import Data, in_memory
 from fedvr._scenario.files import as_toml, plain_tables
+from fedvr._scenario.overrides import leaves
 from fedvr._scenario.scenario import Scenario, settings_tables
 from fedvr._version import __version__
 from fedvr.data.saving import stash
@@ -109,22 +110,20 @@ def _described(scenario: Scenario) -> dict[str, str]:
         source = tables["data"][role]
         if in_memory(source) or (isinstance(source, str) and Path(source).is_absolute()):
             tables["data"][role] = None  # the data's hash speaks for it
-    return dict(_leaves(tables))
+    return dict(_stamped(tables))
 
 
-def _leaves(node: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    if isinstance(node, dict | list | tuple):
-        for name, value in node.items() if isinstance(node, dict) else enumerate(node):
-            yield from _leaves(value, f"{key}.{name}".lstrip("."))
-    elif isinstance(node, str) and key.endswith((".table", ".trace")):
-        yield key, _stamp(Path(node))
-    elif isinstance(node, str):
-        yield key, f'"{_CODE.sub(lambda match: _stamp(Path(match[0])), node)}"'
-    elif isinstance(node, int | float):
-        yield key, json.dumps(node)
-    elif node is not None:
-        name = getattr(node, "__name__", type(node).__name__)
-        yield key, f"{name} (contents {_hash(_code_of(node).encode())})"
+def _stamped(tables: Any) -> Iterator[tuple[str, str]]:
+    for key, node in leaves(tables):
+        if isinstance(node, str) and key.endswith((".table", ".trace")):
+            yield key, _stamp(Path(node))
+        elif isinstance(node, str):
+            yield key, f'"{_CODE.sub(lambda match: _stamp(Path(match[0])), node)}"'
+        elif isinstance(node, int | float):
+            yield key, json.dumps(node)
+        elif node is not None:
+            name = getattr(node, "__name__", type(node).__name__)
+            yield key, f"{name} (contents {_hash(_code_of(node).encode())})"
 
 
 def _stamp(file: Path) -> str:

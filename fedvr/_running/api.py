@@ -75,10 +75,10 @@ def resume(
 def load(folder: Folder) -> Any:
     """Open a run's folder as a `Result`, or a comparison's as a `Comparison`."""
     from fedvr._comparing.comparison import open_comparison
-    from fedvr._comparing.folder import MANIFEST
+    from fedvr._comparing.folder import is_comparison
 
     path = Path(folder).expanduser()
-    return open_comparison(path) if (path / MANIFEST).is_file() else open_run(path)
+    return open_comparison(path) if is_comparison(path) else open_run(path)
 
 
 def _observer(progress: bool) -> Observer:

@@ -17,7 +17,6 @@ def caveats(
         accepts = (method.uplink_accepts, method.downlink_accepts)
         found += assumptions.of_compressors(method) if "any" not in accepts else []
     fails = fleet.devices["loss"].any() or fleet.devices["crash"].any()
-    waits = method.needs_replies and method._setup.mode == "sync"
-    if (fails or not fleet.always_on) and not waits:
+    if (fails or not fleet.always_on) and not method._insists:
         found.append(assumptions.MISSING)
     return tuple(dict.fromkeys(found))

@@ -7,10 +7,12 @@ from rich.text import Text
 
 from fedvr._running.observer import BarObserver
 from fedvr._running.prepare import Prepared
+from fedvr._scenario.running import TARGETS
 from fedvr._terminal import console, print_pairs, warning
 from fedvr._units import show_bits, show_seconds
 from fedvr.engine.job import Row
 from fedvr.results.convergence import title
+from fedvr.results.report.measures import show_value, words
 from fedvr.results.result import Result
 
 _MEASURES = ("distance", "gap", "gradient_norm", "objective", "accuracy", "test_accuracy")
@@ -47,8 +49,7 @@ def _has(values: dict[str, Any], key: str) -> bool:
 
 
 def _measured(values: dict[str, Any], key: str) -> str:
-    form = ".2%" if key.endswith("accuracy") else ".6g" if key == "objective" else ".3g"
-    return f"{key.replace('_', ' ')} {values[key]:{form}}"
+    return f"{words(key)} {show_value(values[key], key)}"
 
 
 def print_result(result: Result) -> None:
@@ -59,16 +60,9 @@ def print_result(result: Result) -> None:
         "budget": (f"Ended at its budget ({summary['reason']}) after {rounds}", "default"),
         "interrupted": (f"Interrupted after {rounds}", "yellow"),
     }.get(result.status, (f"{result.status.title()} after {rounds}: {summary['reason']}", "red"))
-    missed = [
-        key
-        for key in ("distance", "gap", "accuracy", "gradient_norm")
-        if key in result.scenario["stop"]
-    ]
+    missed = [key for key in TARGETS if key in result.scenario["stop"]]
     if result.status == "budget" and missed:
-        headline, colour = (
-            f"{headline}, short of its {missed[0].replace('_', ' ')} target",
-            "yellow",
-        )
+        headline, colour = f"{headline}, short of its {words(missed[0])} target", "yellow"
     out.print(Text(headline, style=f"bold {colour}"), soft_wrap=True)
 
     wasted = f" ({show_bits(summary['bits_wasted'])} wasted)" if summary["bits_wasted"] else ""

@@ -70,8 +70,7 @@ def _prepare(scenario: Scenario, facts: Facts, stepsize: float | None) -> Prepar
     times = _durations(draft, fleet, settings)
     if schedule.mode == "deadline" and schedule.deadline is None:
         schedule = schedule.model_copy(update={"deadline": default_deadline(times)})
-    insist = schedule.mode == "sync" and kind.needs_replies
-    expected = expected_delays(fleet, schedule, times, insist)
+    expected = expected_delays(fleet, schedule, times, draft._insists)
     method = kind(replace(setup, participants=expected.replies))
     check_targets(settings, facts)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from fedvr._errors import InputError
 from fedvr._running.prepare import Prepared, load_problem, prepare
+from fedvr._scenario.overrides import leaves
 from fedvr._scenario.scenario import Scenario
 from fedvr.engine.fleet import Fleet
 from fedvr.problems.facts import Facts
@@ -17,6 +18,7 @@ from fedvr.results.checkpoints import Checkpoint
 
 # Where the data lies may change too; its hash says whether it is the same.
 _FREE = ("stop", "checkpoint", "record.plot", "record.every", "data", "split")
+_FOLDERS = re.compile(r"(^|\+)(?:[A-Z]:)?[/\\][^:]*[/\\]")
 
 
 def prepare_resumed(
@@ -68,12 +70,9 @@ def _saved(fleet: Fleet, arrays: dict[str, Any]) -> Fleet:
     return replace(fleet, spans=arrays["fleet/spans"].astype(fleet.spans.dtype))
 
 
-def _flat(node: Any, key: str = "") -> dict[str, str]:
+def _flat(tables: dict[str, Any]) -> dict[str, str]:
     """Values by dotted key, with files by name only, since a run may move to another machine."""
-    if isinstance(node, dict | list):
-        items = node.items() if isinstance(node, dict) else enumerate(node)
-        inner = (_flat(value, f"{key}.{name}".lstrip(".")) for name, value in items)
-        return {name: value for flat in inner for name, value in flat.items()}
-    if isinstance(node, str):
-        node = re.sub(r"(^|\+)(?:[A-Z]:)?[/\\][^:]*[/\\]", r"\1", node)
-    return {key: json.dumps(node)}
+    return {
+        key: json.dumps(_FOLDERS.sub(r"\1", value) if isinstance(value, str) else value)
+        for key, value in leaves(tables)
+    }

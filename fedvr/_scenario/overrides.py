@@ -3,7 +3,7 @@
 import glob
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +50,15 @@ def _from_here(key: str, value: Any) -> Any:
 
 def _exists(pattern: str) -> bool:
     return bool(glob.glob(pattern)) or Path(pattern).exists()  # noqa: PTH207 (may be absolute)
+
+
+def leaves(node: Any, enter_lists: bool = True, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Every value in nested tables, with its dotted key. A list's entries go by position."""
+    if isinstance(node, Mapping) or (enter_lists and isinstance(node, list | tuple)):
+        for name, value in node.items() if isinstance(node, Mapping) else enumerate(node):
+            yield from leaves(value, enter_lists, f"{key}.{name}" if key else str(name))
+    else:
+        yield key, node
 
 
 def overridden(tables: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

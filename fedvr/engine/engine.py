@@ -34,7 +34,7 @@ class Engine:
         self, job: Job, pool: Pool, snapshot: Snapshot | None = None, race: Race | None = None
     ) -> None:
         settings, method = job.settings, job.method
-        start = job.problem.start.copy()
+        start = job.problem.start
         self._job, self._method, self._pool = job, method, pool
         self._server = Server(start, method.server_state(start), method.downlink, settings.seed)
         self._world = timeline.new_world(job)
@@ -160,9 +160,10 @@ class Engine:
         server, monitor, stop = self._server, self._monitor, self._job.settings.stop
         x = self._method.model(server)
         status = monitor.judge_model(x)
-        if server.round >= self._next_record or (
+        due = server.round >= self._next_record or (
             monitor.should_look(server.round, x) and server.round != self._recorded
-        ):
+        )
+        if due:
             row = self._row()
             self._rows.append(row)
             self._recorded, self._next_record = server.round, monitor.next_record(server.round)
@@ -177,7 +178,8 @@ class Engine:
             spent = "stop.bits"
         else:
             return None
-        return monitor.judge_row(self._row()) or ("budget", spent)
+        # A row that was recorded just now has been judged already.
+        return (None if due else monitor.judge_row(self._row())) or ("budget", spent)
 
     def _row(self) -> Row:
         totals = self._ledger.totals()

@@ -59,7 +59,7 @@ def _rules(job: Job) -> Array:
         "buffer": schedule.buffer or 0,
         "max_staleness": schedule.max_staleness if limited else _NO_LIMIT,
         "wait_for_stale": limited and schedule.mode == "async" and schedule.stale == "wait",
-        "insist": schedule.mode == "sync" and job.method.needs_replies,
+        "insist": job.method._insists,
         "wall": schedule.clock == "wall",
         "timeout": _units.seconds(schedule.timeout) if schedule.timeout else math.inf,
         "server_up": 1 / _units.bandwidth(schedule.server_up),

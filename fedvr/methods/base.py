@@ -148,6 +148,11 @@ class Method:
         """A compressor that is part of the method itself, applied before `method.uplink`."""
         return None
 
+    @property
+    def _insists(self) -> bool:
+        """Whether failed tasks are repeated in this run."""
+        return self.needs_replies and self._setup.mode == "sync"
+
     def _reach(self) -> float:
         """How far a step moves the model along the gradient, per unit of step size."""
         return 1 / (1 + self.downlink.omega) if self.downlink.unbiased else 1.0

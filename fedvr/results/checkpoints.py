@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from fedvr._arrays import Array
-from fedvr._errors import InputError, RunError
-from fedvr.results.atomic import replacing
+from fedvr._errors import InputError
+from fedvr.results.atomic import replacing, writing
 
 FORMAT = 1
 
@@ -48,10 +48,8 @@ class FolderStore:
     def save(self, checkpoint: Checkpoint) -> None:
         path = self._folder / f"round-{checkpoint.round:012d}.npz"
         header = np.array(json.dumps({"format": FORMAT} | checkpoint.header))
-        try:
+        with writing(self._folder):
             self._folder.mkdir(exist_ok=True)
-        except OSError as error:
-            raise RunError(f"cannot write {self._folder}: {error.strerror}") from error
         with replacing(path, durable=True) as file:
             np.savez(file, allow_pickle=False, header=header, **checkpoint.arrays)
         files = self._files()

@@ -9,9 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from fedvr._errors import InputError
 from fedvr._names import choose
-from fedvr.results.atomic import replacing, write_text
+from fedvr.results.atomic import make_folder, replacing, write_text
 from fedvr.results.report.cells import Cell, Sheet, ranked_sheet, unranked_sheet, visible
 from fedvr.results.report.curves import Curves, trace
 from fedvr.results.report.ranking import Ranking, rank
@@ -55,10 +54,7 @@ def parse_formats(given: Sequence[str]) -> list[str]:
 def write_exports(study: Study, folder: Path, formats: Sequence[str]) -> list[Path]:
     if not formats:
         return []
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    make_folder(folder)
     ranking = rank(study)
     curves = trace(ranking)
     texts = {"ranking.tex": _latex(ranking)} if "tex" in formats else {}

@@ -52,7 +52,8 @@ def badness(value: float | None, measure: str) -> float:
 
 
 def show_value(value: float, measure: str) -> str:
-    return format(value, {"accuracy": ".2%", "objective": ".6g"}.get(measure, ".3g"))
+    forms = {"accuracy": ".2%", "test_accuracy": ".2%", "objective": ".6g"}
+    return format(value, forms.get(measure, ".3g"))
 
 
 def words(measure: str) -> str:
